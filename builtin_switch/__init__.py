@@ -1,0 +1,1 @@
+"""A software switch that runs a subset of P4-16. It knows nothing of RackSched."""

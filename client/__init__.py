@@ -1,0 +1,1 @@
+"""What runs on each client: calls, retries and open-loop load."""

@@ -1,0 +1,1 @@
+"""Programs the switch and keeps it right: membership, health and stale entries."""

@@ -1,0 +1,41 @@
+"""The protocol as a Scapy layer.
+
+`IP(dst=anycast) / UDP() / RackSched(request_id=7)` crafts a request. Packets on the default port
+are dissected on their own; call `bind_port` for a rack that uses another.
+"""
+
+from typing import Any, ClassVar
+
+from scapy.fields import ByteEnumField, ByteField, IntField, ShortField
+from scapy.layers.inet import TCP, UDP
+from scapy.packet import Packet, bind_bottom_up, bind_top_down
+
+from racksched import wire
+from racksched.rack import DEFAULT_L4_PORT
+from racksched.wire import FLAG_IDLE, PacketType, Status
+
+__all__ = ["FLAG_IDLE", "PacketType", "RackSched", "Status", "bind_port"]
+
+
+def _scapy_field(field: wire.Field) -> Any:
+    if field.name in wire.ENUMS:
+        names = {member.value: member.name for member in wire.ENUMS[field.name]}
+        return ByteEnumField(field.name, int(field.default), names)
+    return {8: ByteField, 16: ShortField, 32: IntField}[field.bits](field.name, field.default)
+
+
+class RackSched(Packet):
+    name = "RackSched"
+    fields_desc: ClassVar[list[Any]] = [_scapy_field(field) for field in wire.FIELDS]
+
+
+def bind_port(port: int) -> None:
+    """Dissect UDP and TCP packets to or from `port` as RackSched."""
+    for transport in (UDP, TCP):
+        bind_bottom_up(transport, RackSched, dport=port)
+        bind_bottom_up(transport, RackSched, sport=port)
+
+
+bind_port(DEFAULT_L4_PORT)
+bind_top_down(UDP, RackSched, dport=DEFAULT_L4_PORT)
+bind_top_down(TCP, RackSched, dport=DEFAULT_L4_PORT)

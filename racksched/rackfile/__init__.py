@@ -1,0 +1,34 @@
+"""Rack files: YAML text, then checked values, then the rack model."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from racksched.errors import InputError
+from racksched.rack import Rack
+from racksched.rackfile.build import build_rack
+from racksched.rackfile.nodes import Node, from_python, parse_yaml
+from racksched.rackfile.schema import RACK
+from racksched.textfile import read_text
+
+MAX_BYTES = 256 * 1024
+
+
+def load_rack(path: str | os.PathLike[str] | None = None, **overrides: object) -> Rack:
+    """Read a rack file. Keyword arguments are top-level keys, and win over the file's."""
+    nodes = {
+        key: from_python(value, f"argument {key}")
+        for key, value in overrides.items()
+        if value is not None
+    }
+    return load_with(None if path is None else Path(path), nodes)
+
+
+def load_with(path: Path | None, overrides: Mapping[str, Node]) -> Rack:
+    top = Node({}, "rack")
+    if path is not None:
+        top = parse_yaml(read_text(path, MAX_BYTES), str(path))
+        if not isinstance(top.value, dict):
+            raise InputError(f"{top.where}: a rack file holds keys; the smallest is `servers: 8`")
+    given = RACK.parse(Node(dict(overrides), top.where), "the rack")
+    return build_rack(RACK.parse(top, "the rack"), given, path.resolve().parent if path else Path())

@@ -1,0 +1,227 @@
+"""Fills in a rack's defaults and checks what no single key can."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from racksched.errors import InputError
+from racksched.rack import (
+    DEFAULT_L4_PORT,
+    Host,
+    Locality,
+    Queue,
+    Rack,
+    ReqTable,
+    Scheduler,
+    ServerHost,
+    Service,
+    Switch,
+    Timing,
+    Traffic,
+    position,
+)
+from racksched.rackfile.hosts import build_hosts
+from racksched.rackfile.kinds import Values
+from racksched.workload import parse_workload
+
+DEFAULT_ANYCAST = "10.0.0.1"
+DEFAULT_WORKLOAD = "exp(50)"
+DEFAULT_LOAD = 0.8
+DEFAULT_SPARE = 8
+IDLE_FIRST_HAND_BACKS = 2
+_SAMPLING_POLICIES = ("power-of-k", "idle-first")
+
+
+def build_rack(top: Values, overrides: Values, folder: Path) -> Rack:
+    _apply(overrides, top)
+    if "servers" not in top:
+        if len(top.get("workers", ())) < 2:
+            where = f"{top.where}: " if top.where != "rack" else ""
+            raise InputError(
+                f"{where}the rack has no size; give --servers 8, or a file with `servers: 8`"
+            )
+        top["servers"], top.sources["servers"] = len(top["workers"]), top.sources["workers"]
+    switch = Switch(**{k: v for k, v in top.section("switch").items() if k not in ("speed", "fec")})
+    listed = top.get("services") or [Values(top.where)]
+    addresses = [each.get("address", top.get("anycast", DEFAULT_ANYCAST)) for each in listed]
+    servers, clients, uplink = build_hosts(top, "workers" in overrides, {switch.mac, *addresses})
+    policy = top.get("policy", "power-of-k")
+    default_hand_backs = IDLE_FIRST_HAND_BACKS if policy == "idle-first" else 0
+    rack = Rack(
+        servers=servers,
+        spare_servers=top.get("spare_servers", 0 if policy == "shortest" else DEFAULT_SPARE),
+        clients=clients,
+        uplink=uplink,
+        policy=policy,
+        k=top.get("k", min(2, len(servers))),
+        tracking=top.get("tracking", "queue-length"),
+        hand_backs=top.get("hand_backs", default_hand_backs),
+        custom_select=folder / top["custom_select"] if "custom_select" in top else None,
+        one_armed=top.get("deployment") == "one-armed",
+        services=_services(top, listed, addresses, servers),
+        localities=tuple(
+            Locality(each["name"], _members(each, servers)) for each in _named(top, "localities")
+        ),
+        queues=tuple(map(_queue, _named(top, "queues"))) or (Queue("default"),),
+        scheduler=_scheduler(top.section("scheduler")),
+        req_table=_req_table(top.section("req_table")),
+        timing=_timing(top.section("timing")),
+        switch=switch,
+        traffic=(),
+        folder=folder,
+        sources=top.sources,
+    )
+    _check_policy(rack)
+    for client in top["clients"] if isinstance(top.get("clients"), list) else ():
+        _lookup(client, "queue", rack.queues)
+    classes = _named(top, "traffic") or [Values(top.where)]
+    return replace(rack, traffic=tuple(_traffic(each, rack, len(classes)) for each in classes))
+
+
+def _apply(overrides: Values, top: Values) -> None:
+    listed, wanted = top.get("servers"), overrides.get("servers")
+    # Hand-backs that a file chose for its own policy mean nothing to another.
+    if overrides.get("policy", "idle-first") != "idle-first":
+        top.pop("hand_backs", None)
+    top.update(overrides)
+    top.sources.update(overrides.sources)
+    if isinstance(listed, list) and isinstance(wanted, int):
+        added = [Values(overrides.sources["servers"]) for _ in range(wanted - len(listed))]
+        top["servers"] = listed[:wanted] + added
+
+
+def _named(top: Values, key: str) -> list[Values]:
+    items: list[Values] = top.get(key, [])
+    seen = set()
+    for item in items:
+        if "name" not in item:
+            if key in ("traffic", "services") and len(items) == 1:
+                continue
+            raise item.error("name", f"each of the {key} needs a name; add `name:`")
+        if item["name"].lower() in seen:
+            raise item.error("name", f"two {key} are called {item['name']}; rename one")
+        seen.add(item["name"].lower())
+    return items
+
+
+def _lookup(values: Values, key: str, among: Sequence[Host | Queue | Locality | Service]) -> int:
+    try:
+        return position(key, values[key], among) if key in values else 0
+    except InputError as error:
+        raise values.error(key, str(error)) from None
+
+
+def _members(values: Values, servers: tuple[ServerHost, ...]) -> tuple[str, ...]:
+    if "servers" not in values:
+        return tuple(server.name for server in servers)
+    try:
+        chosen = {position("server", name, servers) for name in values["servers"]}
+    except InputError as error:
+        raise values.error("servers", str(error)) from None
+    return tuple(servers[index].name for index in sorted(chosen))
+
+
+def _services(
+    top: Values, listed: list[Values], addresses: list[str], servers: tuple[ServerHost, ...]
+) -> tuple[Service, ...]:
+    _named(top, "services")
+    services: dict[tuple[str, int, str], Service] = {}
+    for index, (each, address) in enumerate(zip(listed, addresses, strict=True)):
+        # Services that share the anycast address take the next port each.
+        step = 0 if "address" in each else index
+        port = each.get("l4_port", min(top.get("l4_port", DEFAULT_L4_PORT) + step, 65535))
+        protocol = each.get("protocol", "udp")
+        if twin := services.get((address, port, protocol)):
+            raise each.error(
+                "l4_port", f"{twin.name} is already at {address}:{port}; change address or l4_port"
+            )
+        if protocol == "tcp" and top.get("deployment") == "one-armed":
+            raise each.error("protocol", "a one-armed scheduler carries only UDP; use udp")
+        name, members = each.get("name", "default"), _members(each, servers)
+        services[address, port, protocol] = Service(
+            name, members, address, port, protocol, each.get("handler")
+        )
+    return tuple(services.values())
+
+
+def _queue(values: Values) -> Queue:
+    return Queue(**{"target_us" if key == "target" else key: v for key, v in values.items()})
+
+
+def _scheduler(values: Values) -> Scheduler:
+    discipline = values.get("discipline", Scheduler.discipline)
+    quantum = 25.0 if discipline == "processor-sharing" else Scheduler.quantum_us
+    return Scheduler(
+        discipline, values.get("quantum", quantum), values.get("max_queue", Scheduler.max_queue)
+    )
+
+
+def _req_table(values: Values) -> ReqTable:
+    table = ReqTable(**values)
+    if table.slots & (table.slots - 1):
+        above = 1 << table.slots.bit_length()
+        raise values.error(
+            "slots", f"slots is {table.slots}, not a power of two; use {above // 2} or {above}"
+        )
+    if table.slots < 2 * table.stages:
+        raise values.error("slots", f"each of {table.stages} stages needs 2 slots; give more")
+    return table
+
+
+def _timing(values: Values) -> Timing:
+    deadline = values.get("deadline", Timing.deadline)
+    heartbeat = values.get("heartbeat", Timing.heartbeat)
+    derived = {"max_age": 2 * deadline, "dead_after": 6 * heartbeat, "retry": deadline / 20}
+    timing = Timing(**derived | values)
+    if timing.max_age <= timing.deadline:
+        raise values.error(
+            "max_age",
+            f"max_age would reclaim live requests; set it above the deadline of {deadline:g}s",
+        )
+    if timing.dead_after < 3 * heartbeat:
+        raise values.error(
+            "dead_after",
+            f"a late heartbeat would look like death; set dead_after to {3 * heartbeat:g}s or more",
+        )
+    return timing
+
+
+def _check_policy(rack: Rack) -> None:
+    size = len(rack.servers)
+    if rack.k > size:
+        raise rack.error("k", f"k is {rack.k}, but the rack has {size} servers; choose k <= {size}")
+    if rack.hand_backs and rack.policy != "idle-first":
+        raise rack.error("hand_backs", "only idle-first hands requests back; remove hand_backs")
+    if rack.policy == "idle-first" and rack.tracking in ("minimum", "proactive"):
+        raise rack.error(
+            "tracking", "idle-first needs each server's reports; use queue-length or work-left"
+        )
+    if rack.custom_select and (rack.policy not in _SAMPLING_POLICIES or rack.tracking == "minimum"):
+        raise rack.error(
+            "custom_select",
+            "custom_select chooses among k sampled loads; use power-of-k or idle-first",
+        )
+
+
+def _traffic(values: Values, rack: Rack, classes: int) -> Traffic:
+    try:
+        workload = parse_workload(values.get("workload", DEFAULT_WORKLOAD), rack.folder)
+    except InputError as error:
+        raise values.error("workload", str(error)) from None
+    client = rack.clients[_lookup(values, "client", rack.clients)]
+    own_queue = position("queue", client.queue, rack.queues) if client.queue else 0
+    traffic = Traffic(
+        name=values.get("name", "all"),
+        workload=workload,
+        load=values.get("load", DEFAULT_LOAD / classes),
+        service=_lookup(values, "service", rack.services),
+        locality=_lookup(values, "locality", rack.localities) + ("locality" in values),
+        queue=_lookup(values, "queue", rack.queues) if "queue" in values else own_queue,
+        client=client.name if "client" in values else None,
+        packets=values.get("packets", 1),
+        steps=values.get("steps", 1),
+        driver=values.get("driver"),
+    )
+    if not rack.group(traffic.service, traffic.locality).servers:
+        raise values.error("locality", "no server of this locality runs the service; add one")
+    return traffic

@@ -1,0 +1,114 @@
+"""Gives each host of a rack file its name, addresses and port, and refuses clashes."""
+
+from collections.abc import Iterator
+from ipaddress import IPv4Address
+from itertools import count
+from typing import Any
+
+from racksched.rack import ClientHost, Host, ServerHost
+from racksched.rackfile.kinds import Values
+
+DEFAULT_WORKERS = 7
+_FIRST_SERVER = IPv4Address("10.0.1.1")
+_FIRST_CLIENT = IPv4Address("10.0.4.1")
+
+
+def build_hosts(
+    top: Values, workers_win: bool, reserved: set[str]
+) -> tuple[tuple[ServerHost, ...], tuple[ClientHost, ...], Host | None]:
+    """Servers, clients and the uplink. No host may have an address or MAC in `reserved`."""
+    clients, servers = _listed(top, "clients"), _listed(top, "servers")
+    uplink = top.get("uplink")
+    if uplink is not None and not {"address", "mac", "port"} <= uplink.keys():
+        raise top.error("uplink", "the uplink needs the router's address, mac and port; add them")
+    filler = _Filler(top, [*clients, *servers, *([uplink] if uplink else [])], reserved)
+    # Clients take their ports first, so that growing `servers` moves nobody.
+    built_clients = tuple(
+        ClientHost(
+            **filler.fill(client, f"c{index + 1}", _FIRST_CLIENT + index),
+            id=filler.claim(client, "id", client.get("id", index + 1)),
+            queue=client.get("queue"),
+        )
+        for index, client in enumerate(clients)
+    )
+    counts = _worker_counts(top, len(servers))
+    built_servers = tuple(
+        ServerHost(
+            **filler.fill(server, f"s{index + 1}", _FIRST_SERVER + index),
+            workers=counts[index] if workers_win else server.get("workers", counts[index]),
+        )
+        for index, server in enumerate(servers)
+    )
+    router = Host(**filler.fill(uplink, "uplink", _FIRST_CLIENT)) if uplink else None
+    _check_ports(top, built_servers, (*built_clients, *([router] if router else [])))
+    return built_servers, built_clients, router
+
+
+def _listed(top: Values, key: str) -> list[Values]:
+    hosts = top.get(key, 1)
+    if isinstance(hosts, list):
+        return hosts
+    return [Values(top.sources.get(key, top.where)) for _ in range(hosts)]
+
+
+def _worker_counts(top: Values, servers: int) -> list[int]:
+    counts: list[int] = top.get("workers", [DEFAULT_WORKERS])
+    if len(counts) not in (1, servers):
+        raise top.error(
+            "workers",
+            f"workers lists {len(counts)} counts for {servers} servers; give one, or one for each",
+        )
+    return counts * (servers // len(counts))
+
+
+class _Filler:
+    def __init__(self, top: Values, hosts: list[Values], reserved: set[str]) -> None:
+        self._switch = top.section("switch")
+        self._owners = dict.fromkeys(reserved, "the switch")
+        named = {host["port"].partition("/")[0] for host in hosts if "port" in host}
+        self._ports: Iterator[str] = (str(n) for n in count(1) if str(n) not in named)
+        if top.get("deployment") == "one-armed":
+            self._ports = (min(named, default="1") for _ in count())
+
+    def claim(self, host: Values, key: str, value: Any) -> Any:
+        label = f"{key} {value}".lower() if key in ("name", "id") else value
+        if label in self._owners:
+            owner = self._owners[label]
+            raise host.error(key, f"{key} {value} already belongs to {owner}; choose another")
+        self._owners[label] = f"the host at {host.where}"
+        return value
+
+    def fill(self, host: Values, name: str, address: IPv4Address) -> dict[str, str]:
+        chosen = IPv4Address(host.get("address", address))
+        speed = host.get("speed", self._switch.get("speed", "100G"))
+        needs_fec = speed in ("200G", "400G")
+        return {
+            "name": self.claim(host, "name", host.get("name", name)),
+            "address": self.claim(host, "address", str(chosen)),
+            "mac": self.claim(host, "mac", host.get("mac", "02:00:" + chosen.packed.hex(":"))),
+            "port": host.get("port") or next(self._ports),
+            "speed": speed,
+            "fec": host.get("fec", self._switch.get("fec", "rs" if needs_fec else "none")),
+        }
+
+
+def _check_ports(top: Values, servers: tuple[Host, ...], others: tuple[Host, ...]) -> None:
+    server_ports, other_ports = {h.port for h in servers}, {h.port for h in others}
+    if top.get("deployment") == "one-armed":
+        if len(server_ports | other_ports) > 1:
+            raise top.error("deployment", "a one-armed scheduler has one port; name only that one")
+    elif shared := server_ports & other_ports:
+        raise top.error(
+            "servers",
+            f"a server and a client share port {min(shared)}, so replies would bypass the switch; "
+            "part them, or set `deployment: one-armed`",
+        )
+    settings: dict[str, Host] = {}
+    for host in (*servers, *others):
+        first = settings.setdefault(host.port, host)
+        if (first.speed, first.fec) != (host.speed, host.fec):
+            raise top.error(
+                "servers",
+                f"{first.name} and {host.name} share port {host.port} but not its speed and fec; "
+                "make them equal",
+            )

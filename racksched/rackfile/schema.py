@@ -1,0 +1,164 @@
+"""Every key of a rack file, format version 1."""
+
+from racksched import wire
+from racksched.errors import InputError, quoted
+from racksched.rack import BASELINES, DISCIPLINES, MAX_SERVERS, POLICIES, TARGETS, TRACKING_MODES
+from racksched.rackfile.kinds import (
+    ADDRESS,
+    MAC,
+    NAME,
+    PORT,
+    TEXT,
+    Hosts,
+    Kind,
+    Many,
+    Scalar,
+    Schema,
+    Section,
+    choice,
+    integer,
+    matching,
+    microseconds,
+    number,
+    seconds,
+)
+
+FORMAT_VERSION = 1
+LOAD = number(0.001, 4)
+PACKETS = integer(1, wire.MAX_PACKETS)
+_SPEED = choice(("1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"))
+_FEC = choice(("none", "rs", "fc"))
+_WORKERS = integer(1, 1024)
+_L4_PORT = integer(1, 65535)
+_SERVER_NAMES = Many(NAME, MAX_SERVERS)
+_FUNCTION = matching(r"[^:\x00-\x1f]{1,200}:[A-Za-z_][A-Za-z0-9_]*", "write file.py:function")
+
+
+def _version(text: str) -> int:
+    if integer(0, 9999).convert(text) != FORMAT_VERSION:
+        raise InputError(
+            f"this release reads version {FORMAT_VERSION}, not {quoted(text)}; upgrade RackSched"
+        )
+    return FORMAT_VERSION
+
+
+_HOST: dict[str, tuple[Kind, str]] = {
+    "name": (NAME, "How commands and other keys refer to it."),
+    "address": (ADDRESS, "Its IPv4 address."),
+    "mac": (MAC, "Its MAC address."),
+    "port": (PORT, "Its switch port; on a Tofino, the front panel's, such as 3 or 3/1."),
+    "speed": (_SPEED, "The port's speed on a Tofino."),
+    "fec": (_FEC, "The port's error correction on a Tofino."),
+}
+_SERVER = Section(_HOST | {"workers": (_WORKERS, "Requests that it runs at once.")})
+_CLIENT = Section(
+    _HOST
+    | {
+        "id": (integer(1, 65535), "Its client ID on the wire."),
+        "queue": (NAME, "The queue that its requests join unless they name one."),
+    }
+)
+_SERVICE = Section(
+    {
+        "name": (NAME, "How calls and traffic refer to it."),
+        "servers": (_SERVER_NAMES, "The servers that run it."),
+        "address": (ADDRESS, "Its anycast address."),
+        "l4_port": (_L4_PORT, "Its UDP or TCP port."),
+        "protocol": (choice(("udp", "tcp")), "Its transport protocol."),
+        "handler": (_FUNCTION, "The Python function that serves it."),
+    }
+)
+_LOCALITY = Section(
+    {
+        "name": (NAME, "How calls and traffic refer to it."),
+        "servers": (_SERVER_NAMES, "The servers that its requests never leave."),
+    }
+)
+_QUEUE = Section(
+    {
+        "name": (NAME, "How calls and traffic refer to it."),
+        "target": (microseconds(), "Its latency target."),
+        "priority": (integer(0, 255), "Higher runs first, and preempts lower."),
+        "weight": (number(0.001, 1000), "Its share of the workers' time."),
+    }
+)
+_TRAFFIC = Section(
+    {
+        "name": (NAME, "Its name in reports."),
+        "workload": (TEXT, "A distribution such as exp(50), or a file of service times."),
+        "load": (LOAD, "Its fraction of the whole rack's capacity."),
+        "service": (NAME, "The service that it calls."),
+        "locality": (NAME, "The locality that it is held to."),
+        "queue": (NAME, "The queue that it joins."),
+        "client": (NAME, "The client that sends it."),
+        "packets": (PACKETS, "Packets in each request."),
+        "steps": (integer(1, wire.MAX_STEPS), "Dependent requests in each set."),
+        "driver": (_FUNCTION, "The Python function that makes and checks each call."),
+    }
+)
+_SCHEDULER = Section(
+    {
+        "discipline": (choice(DISCIPLINES), "How a server shares its workers."),
+        "quantum": (microseconds(), "How long a request runs before it yields to a waiting one."),
+        "max_queue": (integer(1, 100_000), "Waiting requests in a queue, past which it refuses."),
+    }
+)
+_REQ_TABLE = Section(
+    {
+        "stages": (integer(1, 8), "Slots that a request can try."),
+        "slots": (integer(2, 1 << 20), "Slots in all stages together, a power of two."),
+    }
+)
+_TIMING = Section(
+    {
+        "retry": (seconds(), "How long a client waits before it resends."),
+        "deadline": (seconds(), "How long a client waits in all."),
+        "max_age": (seconds(), "The age at which an entry is stale."),
+        "heartbeat": (seconds(), "How often a server with nothing to say reports its load."),
+        "dead_after": (seconds(), "The silence after which a server is taken out."),
+    }
+)
+_SWITCH = Section(
+    {
+        "target": (choice(TARGETS), "The switch's architecture."),
+        "mac": (MAC, "The MAC address behind the anycast addresses."),
+        "cpu_port": (integer(0, 510), "The device port that control packets use."),
+        "cpu_interface": (NAME, "A Tofino's kernel interface for that port."),
+        "speed": (_SPEED, "The speed of ports that name none."),
+        "fec": (_FEC, "The error correction of ports that name none."),
+    }
+)
+
+RACK = Section(
+    {
+        "version": (Scalar(_version, {"const": FORMAT_VERSION}), "The file format's version."),
+        "servers": (Hosts(_SERVER, MAX_SERVERS), "How many servers, or a list of them."),
+        "workers": (Many(_WORKERS, MAX_SERVERS), "Workers on every server, or on each."),
+        "spare_servers": (integer(0, 128), "Room for servers that are added later."),
+        "clients": (Hosts(_CLIENT, 128), "How many clients, or a list of them."),
+        "uplink": (Section(_HOST), "The router that gets all other IPv4 traffic."),
+        "policy": (choice(POLICIES + BASELINES), "How the switch picks a server."),
+        "k": (integer(1, 8), "Servers sampled for each request."),
+        "tracking": (choice(TRACKING_MODES), "How the switch learns each server's load."),
+        "hand_backs": (integer(0, 16), "Times that busy servers may give one request back."),
+        "custom_select": (TEXT, "A template that replaces the choice among the k candidates."),
+        "anycast": (ADDRESS, "The address that clients send to."),
+        "l4_port": (_L4_PORT, "The port that clients send to."),
+        "deployment": (choice(("top-of-rack", "one-armed")), "Where the scheduler sits."),
+        "services": (Many(_SERVICE, 16), "The applications on the rack."),
+        "localities": (Many(_LOCALITY, 15), "Named sets of servers."),
+        "queues": (Many(_QUEUE, 16), "The queues on every server."),
+        "scheduler": (_SCHEDULER, "Scheduling within a server."),
+        "req_table": (_REQ_TABLE, "The switch's table of requests under way."),
+        "timing": (_TIMING, "Wall-clock time-outs."),
+        "switch": (_SWITCH, "The switch itself."),
+        "traffic": (Many(_TRAFFIC, 32), "What run, client and simulate offer."),
+    }
+)
+
+
+def json_schema() -> Schema:
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "RackSched rack file",
+    } | RACK.schema()

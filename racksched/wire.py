@@ -1,0 +1,137 @@
+"""The wire format. One layout feeds the P4 header, the codec, the Scapy layer and Wireshark."""
+
+import struct
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from operator import attrgetter
+from typing import Any
+
+VERSION = 1
+FLAG_IDLE = 0x01
+MAX_LOAD = 0xFFFF
+# Leaves room for tunnel headers in a 1500-byte frame, since BMv2 does not fragment.
+PACKET_PAYLOAD = 1400
+MAX_PACKETS = 128
+MAX_PAYLOAD = PACKET_PAYLOAD * MAX_PACKETS
+MAX_STEPS = 255
+
+
+class PacketType(IntEnum):
+    """Clients send 1 to 3 and servers 4 to 7, so the switch tells them apart by one bit."""
+
+    FIRST = 1
+    LATER = 2
+    RETRY = 3
+    REPLY = 4
+    REPLY_KEEP = 5
+    REPORT = 6
+    HAND_BACK = 7
+
+
+class Status(IntEnum):
+    OK = 0
+    ERROR = 1
+    OVERLOADED = 2
+
+
+def _bits(width: int, meaning: str, default: int = 0) -> Any:
+    return field(default=default, metadata={"bits": width, "meaning": meaning})
+
+
+@dataclass(slots=True, kw_only=True)
+class Header:
+    """Follows the UDP or TCP header, in network byte order."""
+
+    version: int = _bits(8, "wire format version", VERSION)
+    type: int = _bits(8, "packet type", PacketType.FIRST)
+    flags: int = _bits(8, "bit 0: the worker that finished is idle; the rest are spare")
+    status: int = _bits(8, "a reply's outcome")
+    service: int = _bits(8, "position in the rack's services, from 0")
+    locality: int = _bits(8, "position in the rack's localities, from 1; 0 is anywhere")
+    queue: int = _bits(8, "position in the rack's queues, from 0")
+    hand_backs: int = _bits(8, "times that a server gave this request back")
+    client_id: int = _bits(16, "never 0", 1)
+    load: int = _bits(16, "the sending server's load in this queue")
+    request_id: int = _bits(32, "unique for its client")
+    packet_index: int = _bits(16, "position in the request or reply, from 0")
+    packet_count: int = _bits(16, "packets in the request or reply", 1)
+    step_index: int = _bits(8, "position among requests that share this ID, from 0")
+    step_count: int = _bits(8, "requests that share this ID", 1)
+    client_port: int = _bits(16, "set by servers: the client's L4 port")
+    client_address: int = _bits(32, "set by servers: the client's IPv4 address")
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    bits: int
+    default: int
+    meaning: str
+
+
+FIELDS = tuple(
+    Field(each.name, each.metadata["bits"], getattr(Header(), each.name), each.metadata["meaning"])
+    for each in fields(Header)
+)
+ENUMS: dict[str, type[IntEnum]] = {"type": PacketType, "status": Status}
+
+_NAMES = tuple(each.name for each in FIELDS)
+_STRUCT = struct.Struct("!" + "".join({8: "B", 16: "H", 32: "I"}[each.bits] for each in FIELDS))
+_values = attrgetter(*_NAMES)
+HEADER_SIZE = _STRUCT.size
+
+
+class MalformedPacket(ValueError):
+    """Bytes that are not a RackSched packet. Receivers count and drop these."""
+
+
+def encode(header: Header, payload: bytes = b"") -> bytes:
+    return _STRUCT.pack(*_values(header)) + payload
+
+
+def decode(data: bytes) -> tuple[Header, bytes]:
+    if len(data) < HEADER_SIZE:
+        raise MalformedPacket(f"{len(data)} bytes are too few for the {HEADER_SIZE}-byte header")
+    header = Header(**dict(zip(_NAMES, _STRUCT.unpack_from(data), strict=True)))
+    payload = data[HEADER_SIZE:]
+    validate(header, payload)
+    return header, payload
+
+
+def validate(header: Header, payload: bytes) -> None:
+    if header.version != VERSION:
+        raise MalformedPacket(f"version {header.version} is not {VERSION}")
+    if not PacketType.FIRST <= header.type <= PacketType.HAND_BACK:
+        raise MalformedPacket(f"type {header.type} is unknown")
+    if not header.packet_index < header.packet_count <= MAX_PACKETS:
+        raise MalformedPacket(f"there is no packet {header.packet_index} of {header.packet_count}")
+    if header.step_index >= header.step_count:
+        raise MalformedPacket(f"there is no step {header.step_index} of {header.step_count}")
+    if len(payload) > PACKET_PAYLOAD:
+        raise MalformedPacket(f"the payload is longer than {PACKET_PAYLOAD} bytes")
+
+
+def split(payload: bytes, at_least: int = 1) -> list[bytes]:
+    """Cut a payload into even pieces that each fit a packet."""
+    count = max(at_least, -(-len(payload) // PACKET_PAYLOAD))
+    size = -(-len(payload) // count)
+    return [payload[index * size : (index + 1) * size] for index in range(count)]
+
+
+class Reassembly:
+    """Collects one request's or reply's packets, in any order and with repeats."""
+
+    __slots__ = ("_count", "_pieces")
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._pieces: dict[int, bytes] = {}
+
+    def add(self, header: Header, piece: bytes) -> bytes | None:
+        """Return the whole payload once the last missing piece is in."""
+        if header.packet_count != self._count:
+            return None
+        self._pieces[header.packet_index] = piece
+        if len(self._pieces) < self._count:
+            return None
+        return b"".join(self._pieces[index] for index in range(self._count))

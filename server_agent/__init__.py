@@ -1,0 +1,1 @@
+"""What runs on each server: queues, workers and load reports."""

@@ -1,0 +1,1 @@
+"""A rack in Mininet, inside namespaces of its own."""
