@@ -1,0 +1,123 @@
+"""The sizes and choices that shape a program, made before any text is rendered.
+
+A plan does not depend on which servers are members, so membership changes need no recompile.
+"""
+
+from dataclasses import dataclass
+
+from racksched.rack import BASELINES, POLICIES, Rack
+
+SERVER_BITS = 9
+# With 20 rows for each server, one row more or less is within 5% of an equal share.
+_ROWS_PER_SERVER = 20
+_MAX_TOKENS = 1 << 17
+MAX_SHORTEST = 32
+
+
+def bits_for(count: int) -> int:
+    """Bits that can number `count` things."""
+    return max(1, (count - 1).bit_length())
+
+
+def stage_sizes(slots: int, stages: int) -> tuple[int, ...]:
+    """Powers of two, since a hash picks the slot; the first stage gets the most use and room."""
+    sizes = [slots]
+    while len(sizes) < stages:
+        sizes = sorted([sizes[0] // 2] * 2 + sizes[1:], reverse=True)
+    return tuple(sizes)
+
+
+@dataclass(frozen=True)
+class Plan:
+    policy: str
+    capacity: int  # server IDs run from 1 to this; 0 means none
+    candidates: int  # servers in a row of the sampling table
+    load_copies: int
+    row_bits: int
+    groups: int
+    queues: int
+    stage_sizes: tuple[int, ...]
+    stack_bits: int  # 0 without an idle stack
+    minimum: bool
+    proactive: bool
+    hand_backs: bool
+    one_armed: bool
+    udp_ports: tuple[int, ...]
+    tcp_ports: tuple[int, ...]
+    switch_mac: str
+
+    @property
+    def round_robin(self) -> bool:
+        return self.policy == "round-robin"
+
+    @property
+    def hinted(self) -> bool:
+        """Whether a register may suggest a server that overrides the sampled ones."""
+        return bool(self.stack_bits) or self.minimum
+
+    @property
+    def buckets(self) -> int:
+        return 1 << self.row_bits
+
+    @property
+    def rows(self) -> int:
+        return self.capacity if self.round_robin else self.buckets
+
+    @property
+    def pools(self) -> int:
+        """Idle stacks and minimum loads are kept for each pair of group and queue."""
+        return self.groups * self.queues
+
+    def pool(self, group: int, queue: int) -> int:
+        return group * self.queues + queue
+
+    def load_index(self, queue: int, server: int) -> int:
+        return queue << SERVER_BITS | server
+
+
+def plan_for(rack: Rack) -> Plan:
+    """Raises if no switch could run the rack's policy."""
+    if rack.policy in BASELINES:
+        raise rack.error(
+            "policy",
+            f"{rack.policy} exists only in the simulator; choose from {', '.join(POLICIES)}",
+        )
+    if rack.policy == "shortest" and len(rack.servers) + rack.spare_servers > MAX_SHORTEST:
+        raise rack.error(
+            "policy",
+            f"shortest keeps a LoadTable for each server, so it takes {MAX_SHORTEST} at most, "
+            "spares included; use power-of-k",
+        )
+    return unchecked_plan(rack)
+
+
+def unchecked_plan(rack: Rack) -> Plan:
+    capacity = len(rack.servers) + rack.spare_servers
+    copies = {"power-of-k": rack.k, "idle-first": rack.k, "shortest": capacity}.get(rack.policy, 0)
+    minimum = bool(copies) and rack.tracking == "minimum"
+    if minimum:
+        copies = 0
+    pools = len(rack.groups) * len(rack.queues)
+    stack_bits = min(bits_for(16 * capacity), 11, bits_for(_MAX_TOKENS) - bits_for(pools))
+
+    def ports(protocol: str) -> tuple[int, ...]:
+        return tuple(sorted({s.l4_port for s in rack.services if s.protocol == protocol}))
+
+    return Plan(
+        policy=rack.policy,
+        capacity=capacity,
+        candidates=0 if rack.policy == "hash" else max(copies, 1),
+        load_copies=copies,
+        row_bits=bits_for(_ROWS_PER_SERVER * capacity),
+        groups=len(rack.groups),
+        queues=len(rack.queues),
+        stage_sizes=stage_sizes(rack.req_table.slots, rack.req_table.stages),
+        stack_bits=stack_bits if rack.policy == "idle-first" else 0,
+        minimum=minimum,
+        proactive=bool(copies) and rack.tracking == "proactive",
+        hand_backs=rack.hand_backs > 0,
+        one_armed=rack.one_armed,
+        udp_ports=ports("udp"),
+        tcp_ports=ports("tcp"),
+        switch_mac=rack.switch.mac,
+    )
