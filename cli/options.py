@@ -1,0 +1,115 @@
+"""The flags that several subcommands share."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from racksched.errors import InputError
+from racksched.localrpc import runtime_folder
+from racksched.rack import POLICIES, TRACKING_MODES, Rack
+from racksched.rackfile import load_with
+from racksched.rackfile.kinds import NAME, Scalar, integer, seconds
+from racksched.rackfile.nodes import Node
+from racksched.rackfile.schema import LOAD, PACKETS
+from racksched.workload import parse_workload
+
+_RACK_FLAGS = {
+    "servers": "how many servers",
+    "workers": "workers on every server (7), or on each (4,4,7,7)",
+    "policy": f"{', '.join(POLICIES)}; the first is the default",
+    "k": "servers sampled for each request (2)",
+    "tracking": f"{', '.join(TRACKING_MODES)}; the first is the default",
+    "hand_backs": "times that busy servers may give a request back, under idle-first",
+}
+
+
+def checked(kind: Scalar) -> Callable[[str], Any]:
+    """An argparse type that reads a value as a rack file would."""
+
+    def convert(text: str) -> Any:
+        try:
+            return kind.convert(text.strip())
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def add_json_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_rack_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("rack", nargs="?", type=Path, help="a rack file; flags win over it")
+    for key, meaning in _RACK_FLAGS.items():
+        parser.add_argument(f"--{key.replace('_', '-')}", help=meaning)
+    add_json_option(parser)
+
+
+def add_traffic_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--workload", help="exp(50), fixed(50), bimodal(90%%-50,10%%-500), or a file of times"
+    )
+    parser.add_argument("--load", type=checked(LOAD), help="fraction of the rack's capacity (0.8)")
+    parser.add_argument("--packets", type=checked(PACKETS), help="packets in each request (1)")
+    parser.add_argument(
+        "--seed", type=checked(integer(0, 2**32 - 1)), default=1, help="of the arrivals (1)"
+    )
+
+
+def add_duration_option(parser: argparse.ArgumentParser, default: float) -> None:
+    parser.add_argument(
+        "--duration",
+        type=checked(seconds("s")),
+        default=default,
+        help=f"wall-clock seconds of traffic ({default:g})",
+    )
+
+
+def add_transport_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--transport", choices=("socket", "scapy"), default="socket", help="scapy suits light loads"
+    )
+
+
+def add_switch_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--switch",
+        choices=("auto", "bmv2", "builtin"),
+        default="auto",
+        help="auto takes BMv2 where it is installed",
+    )
+
+
+def add_name_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--name", type=checked(NAME), default="rack", help="tells running racks apart"
+    )
+
+
+def folder_from(args: argparse.Namespace) -> Path:
+    return runtime_folder(args.name)
+
+
+def rack_from(args: argparse.Namespace, **overrides: object) -> Rack:
+    given = {key: getattr(args, key, None) for key in _RACK_FLAGS} | overrides
+    nodes = {
+        key: Node(str(value), f"--{key.replace('_', '-')}")
+        for key, value in given.items()
+        if value is not None
+    }
+    rack = load_with(args.rack, nodes)
+    changes: dict[str, Any] = {}
+    if (workload := getattr(args, "workload", None)) is not None:
+        try:
+            changes["workload"] = parse_workload(workload)
+        except InputError as error:
+            raise InputError(f"--workload: {error}") from None
+    if packets := getattr(args, "packets", None):
+        changes["packets"] = packets
+    total = sum(traffic.load for traffic in rack.traffic)
+    wanted = getattr(args, "load", None) or total
+    classes = (replace(each, load=each.load / total * wanted, **changes) for each in rack.traffic)
+    return replace(rack, traffic=tuple(classes))

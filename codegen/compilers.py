@@ -1,0 +1,99 @@
+"""Runs the real P4 compilers, and keeps their output under a hash of what went in."""
+
+import hashlib
+import os
+import shutil
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from racksched.codegen.generate import ENTRY_FILE, Program
+from racksched.errors import RackSchedError
+from racksched.output import write_files
+
+P4C_HOME = "https://github.com/p4lang/p4c"
+STUDIO_HOME = "https://github.com/p4lang/open-p4studio"
+_LOG = "compiler.log"
+
+
+@dataclass(frozen=True)
+class Compiled:
+    folder: Path
+    compiler: Path
+
+    @property
+    def warnings(self) -> list[str]:
+        lines = (self.folder / _LOG).read_text().splitlines()
+        return [line for line in lines if "warning:" in line]
+
+    @property
+    def version(self) -> str:
+        done = subprocess.run([self.compiler, "--version"], capture_output=True, text=True)
+        return " ".join((done.stdout or done.stderr).split())
+
+
+def find_compiler(target: str) -> Path | None:
+    if target == "v1model":
+        found = shutil.which("p4c-bm2-ss")
+    else:
+        studio = os.environ.get("SDE_INSTALL")
+        places = [*([f"{studio}/bin"] if studio else []), os.environ.get("PATH", os.defpath)]
+        path = os.pathsep.join(places)
+        found = shutil.which("bf-p4c", path=path)
+        # p4c is usually built without its Tofino back end.
+        if not found and shutil.which("p4c-barefoot", path=path):
+            found = shutil.which("p4c", path=path)
+    return Path(found) if found else None
+
+
+def compile_arguments(target: str) -> list[str]:
+    """Relative to the folder that holds the program."""
+    if target == "v1model":
+        return ["-o", "racksched.json", "--p4runtime-files", "racksched.p4info.txtpb", ENTRY_FILE]
+    architecture = "tna" if target == "tofino" else "t2na"
+    # -g keeps the logs that hold the resource figures.
+    return ["--target", target, "--arch", architecture, "-g", "-o", "out", ENTRY_FILE]
+
+
+def _cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "racksched"
+
+
+def compile_program(program: Program) -> Compiled:
+    compiler = find_compiler(program.target)
+    if compiler is None and program.target == "v1model":
+        raise RackSchedError(f"p4c-bm2-ss is not on PATH; install p4c from {P4C_HOME}")
+    if compiler is None:
+        raise RackSchedError(
+            f"no Tofino compiler (bf-p4c, or p4c with its Tofino back end) is on PATH or under "
+            f"$SDE_INSTALL; see {STUDIO_HOME}"
+        )
+    arguments, built = compile_arguments(program.target), compiler.stat()
+    identity = program.digest, str(compiler), built.st_size, built.st_mtime_ns, arguments
+    folder = _cache_folder() / hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
+    if not folder.is_dir():
+        try:
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            scratch = Path(tempfile.mkdtemp(dir=folder.parent, prefix="partial-"))
+        except OSError as error:
+            raise RackSchedError(f"{folder.parent}: {error.strerror}; set XDG_CACHE_HOME") from None
+        try:
+            _run(program, [str(compiler), *arguments], scratch)
+            if not folder.is_dir():
+                scratch.rename(folder)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    return Compiled(folder, compiler)
+
+
+def _run(program: Program, command: list[str], folder: Path) -> None:
+    write_files(folder, program.files)
+    done = subprocess.run(
+        command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace"
+    )
+    (folder / _LOG).write_text(done.stdout)
+    if done.returncode:
+        lines = done.stdout.strip().splitlines() or [f"exit status {done.returncode}"]
+        reason = next((line for line in lines if "error" in line.lower()), lines[-1])
+        raise RackSchedError(f"{Path(command[0]).name} refused the program: {reason.strip()}")

@@ -1,0 +1,257 @@
+"""A Tofino behind BF Runtime, through P4 Studio's own client, bfrt_grpc."""
+
+import logging
+import os
+import random
+import socket
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import grpc
+
+from racksched.builtin_switch.pipeline import Pipeline
+from racksched.codegen.generate import ENTRY_FILE, Program
+from racksched.controller.device import PROGRAM_PREFIX, Entries, Key, Ports, SwitchLost
+from racksched.controller.pipes import pipe_of, plan_ports
+from racksched.controller.registers import BulkRegisters
+from racksched.errors import RackSchedError
+from racksched.rack import Host, Rack
+
+PROGRAM_NAME = "racksched"
+_FEC = {"none": "BF_FEC_TYP_NONE", "rs": "BF_FEC_TYP_REED_SOLOMON", "fc": "BF_FEC_TYP_FIRECODE"}
+_CACHED = {"from_hw": False}
+_DEPLOY = "run `racksched deploy`, then restart run_switchd.sh"
+
+
+def import_client() -> Any:
+    """P4 Studio installs its client outside Python's path."""
+    install = os.environ.get("SDE_INSTALL")
+    for folder in Path(install).glob("lib/python3*/site-packages/tofino") if install else ():
+        # Its generated modules import each other by bare name.
+        sys.path += [str(p) for p in (folder, folder / "bfrt_grpc") if str(p) not in sys.path]
+    try:
+        client = import_module("bfrt_grpc.client")
+    except ImportError as error:
+        raise RackSchedError(
+            f"P4 Studio's bfrt_grpc cannot be imported ({error}); set $SDE_INSTALL"
+        ) from None
+    client.logger.setLevel(logging.CRITICAL)
+    return client
+
+
+def _in_order(fields: dict[str, Any]) -> list[str]:
+    return sorted(fields, key=lambda name: fields[name].id)
+
+
+class BfrtDevice:
+    """The controller that is bound to the program is the primary."""
+
+    def __init__(self, address: str, target: str) -> None:
+        self.target = target
+        self._address = address
+        self._api = api = import_client()
+        self._all_pipes = api.Target(device_id=0)
+        self._bound = False
+        self._pipe = 0
+        self._cpu: socket.socket | None = None
+        try:
+            client_id = random.SystemRandom().randrange(1, 1 << 31)
+            self._client = api.ClientInterface(address, client_id, device_id=0, num_tries=2)
+        except RuntimeError:
+            raise SwitchLost(f"no BF Runtime answer from {address}; is bf_switchd running?") from None
+        try:
+            with self._calling():
+                self._info = self._client.bfrt_info_get(PROGRAM_NAME)
+        except RuntimeError:
+            self.close()
+            raise RackSchedError(f"the switch does not run {PROGRAM_NAME}; {_DEPLOY}") from None
+
+    @contextmanager
+    def _calling(self) -> Iterator[None]:
+        try:
+            yield
+        except self._api.BfruntimeRpcException as error:
+            cause = error.grpc_error
+            if cause.code() == grpc.StatusCode.UNKNOWN:
+                reason = " ".join(str(error).split()[:40])
+                raise RackSchedError(f"the switch refused: {reason}") from None
+            raise SwitchLost(f"BF Runtime at {self._address}: {cause.details()}") from None
+
+    def is_primary(self) -> bool:
+        if not self._client.stream_recv_thread.is_alive():
+            raise SwitchLost(f"BF Runtime at {self._address} has closed the session")
+        with self._calling():
+            try:
+                if not self._bound:
+                    self._client.bind_pipeline_config(PROGRAM_NAME)
+                    self._bound = True
+            except self._api.BfruntimeForwardingRpcException as error:
+                if error.grpc_error.code() != grpc.StatusCode.ALREADY_EXISTS:
+                    raise
+        return self._bound
+
+    def _table(self, name: str) -> Any:
+        return self._info.table_get(f"pipe.{PROGRAM_PREFIX}{name}")
+
+    def running_capacity(self) -> int:
+        try:
+            return int(self._table("forward.deliver").info.size_get())
+        except KeyError:
+            return 0
+
+    def runs(self, program: Program) -> bool:
+        """BF Runtime keeps no cookie, so this compares the tables' and registers' shapes."""
+        state = Pipeline(program.files, ENTRY_FILE).state
+        try:
+            for name, table in state.tables.items():
+                info = self._info.table_get(f"pipe.{name}").info
+                keys = [key for key, _ in table.keys]
+                if info.size_get() != table.size or _in_order(info.key_dict) != keys:
+                    return False
+                for action in table.actions:
+                    known = _in_order(info.action_dict[action.name].data_dict)
+                    if known != [parameter for parameter, _ in action.parameters]:
+                        return False
+        except KeyError:
+            return False
+        running = {
+            table.info.name_get(): table.info.size_get()
+            for table in self._info.table_dict.values()
+            if "$REGISTER_INDEX" in table.info.key_dict
+        }
+        return running == {
+            f"pipe.{name}": len(next(iter(register.columns.values())))
+            for name, register in state.registers.items()
+        }
+
+    def load(self, program: Program) -> None:
+        raise RackSchedError(f"a Tofino takes its program from P4 Studio; {_DEPLOY}")
+
+    def find_ports(self, rack: Rack) -> Ports:
+        ports = plan_ports(rack, {host.port: self._device_port(rack, host) for host in rack.hosts})
+        self._pipe = pipe_of(ports.numbers[rack.servers[0].port])
+        return ports
+
+    def _device_port(self, rack: Rack, host: Host) -> int:
+        connector, _, channel = host.port.partition("/")
+        table = self._info.table_get("$PORT_HDL_INFO")
+        key = self._key(table, (int(connector), int(channel or 0)))
+        try:
+            with self._calling():
+                data, _ = next(table.entry_get(self._all_pipes, [key], _CACHED))
+        except SwitchLost:
+            raise
+        except (RackSchedError, StopIteration):
+            raise rack.error(
+                "servers", f"the switch has no port {host.port} for {host.name}; see `pm show -a`"
+            ) from None
+        return int(data.to_dict()["$DEV_PORT"])
+
+    def bring_up(self, rack: Rack, ports: Ports) -> None:
+        self._open_cpu_port(rack.switch.cpu_interface)
+        table, field = self._info.table_get("$PORT"), self._api.DataTuple
+        with self._calling():
+            present = {
+                key.to_dict()["$DEV_PORT"]["value"]: data.to_dict()
+                for data, key in table.entry_get(self._all_pipes, None, _CACHED)
+            }
+            for number, host in {ports.numbers[host.port]: host for host in rack.hosts}.items():
+                key, speed = self._key(table, (number,)), f"BF_SPEED_{host.speed}"
+                settings = [field("$FEC", str_val=_FEC[host.fec]), field("$PORT_ENABLE", bool_val=True)]
+                now = present.get(number, {})
+                fec = now.get("$FEC", "").replace("_RS", "_REED_SOLOMON").replace("_FC", "_FIRECODE")
+                if (now.get("$SPEED"), fec, now.get("$PORT_ENABLE")) == (speed, _FEC[host.fec], True):
+                    continue  # adding it again would drop the link
+                if now:
+                    table.entry_del(self._all_pipes, [key])
+                data = table.make_data([field("$SPEED", str_val=speed), *settings])
+                table.entry_add(self._all_pipes, [key], [data])
+
+    def _open_cpu_port(self, interface: str | None) -> None:
+        if self._cpu is None:
+            try:
+                self._cpu = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+                self._cpu.bind((interface, 0))
+            except OSError as error:
+                raise RackSchedError(
+                    f"cannot send on {interface} ({error.strerror}); run as root, with bf_kpkt "
+                    "loaded and the interface up"
+                ) from None
+
+    def _key(self, table: Any, key: Key) -> Any:
+        names, field = _in_order(table.info.key_dict), self._api.KeyTuple
+        if table.info.key_field_match_type_get(names[0]) == "LPM":
+            return table.make_key([field(names[0], key[0], prefix_len=key[1])])
+        return table.make_key([field(name, value) for name, value in zip(names, key, strict=True)])
+
+    def _data(self, table: Any, action: str, values: Sequence[int]) -> Any:
+        name = next(n for n in table.info.action_dict if n.rpartition(".")[2] == action)
+        fields = zip(_in_order(table.info.action_dict[name].data_dict), values, strict=True)
+        return table.make_data([self._api.DataTuple(field, int(v)) for field, v in fields], name)
+
+    def read_table(self, table: str) -> Entries:
+        found, entries = self._table(table), {}
+        with self._calling():
+            for data, key in found.entry_get(self._all_pipes, None, _CACHED):
+                values = data.to_dict()
+                if key is None or values["is_default_entry"]:
+                    continue
+                matches, name = key.to_dict(), values["action_name"]
+                parts = [v for k in _in_order(found.info.key_dict) for v in matches[k].values()]
+                fields = _in_order(found.info.action_dict[name].data_dict)
+                entries[tuple(parts)] = name.rpartition(".")[2], tuple(values[f] for f in fields)
+        return entries
+
+    def write_table(
+        self, table: str, insert: Entries, modify: Entries, delete: Sequence[Key]
+    ) -> None:
+        found = self._table(table)
+        with self._calling():
+            # An empty list of keys would clear the whole table.
+            if delete:
+                found.entry_del(self._all_pipes, [self._key(found, key) for key in delete])
+            for write, entries in ((found.entry_add, insert), (found.entry_mod, modify)):
+                if entries:
+                    keys = [self._key(found, key) for key in entries]
+                    data = [self._data(found, *action) for action in entries.values()]
+                    write(self._all_pipes, keys, data)
+
+    def _read_synced(self, name: str, index: str) -> Iterator[tuple[int, dict[str, Any]]]:
+        """One transfer from the chip, then a read of the driver's copy."""
+        table = self._table(name)
+        with self._calling():
+            table.operations_execute(self._all_pipes, "Sync")
+            for data, key in table.entry_get(self._all_pipes, None, _CACHED):
+                yield key.to_dict()[index]["value"], data.to_dict()
+
+    def read_counter(self, counter: str) -> list[int]:
+        cells = dict(self._read_synced(counter, "$COUNTER_INDEX"))
+        return [cells[index]["$COUNTER_SPEC_PKTS"] for index in sorted(cells)]
+
+    def _read_register(self, register: str) -> dict[str, list[int]]:
+        info = self._table(register).info
+        columns = {name: [0] * info.size_get() for name in info.data_dict}
+        for index, values in self._read_synced(register, "$REGISTER_INDEX"):
+            for name, column in columns.items():
+                column[index] = values[name][self._pipe]
+        return {name.rpartition(".")[2]: column for name, column in columns.items()}
+
+    def _send(self, frame: bytes) -> None:
+        assert self._cpu
+        try:
+            self._cpu.send(frame.ljust(64, b"\0"))
+        except OSError as error:
+            raise SwitchLost(f"the CPU port's interface failed: {error.strerror}") from None
+
+    def registers(self, program: Program) -> BulkRegisters:
+        return BulkRegisters(program.plan, self._read_register, self._send)
+
+    def close(self) -> None:
+        self._client.stream.cancel()
+        self._client.tear_down_stream()
+        if self._cpu:
+            self._cpu.close()

@@ -1,0 +1,37 @@
+"""Opens the right kind of device for a switch."""
+
+import json
+from typing import Any
+
+from google.protobuf import text_format
+from p4.config.v1 import p4info_pb2
+
+from racksched.builtin_switch.p4info import derive_p4info
+from racksched.builtin_switch.pipeline import Pipeline
+from racksched.codegen.compilers import compile_program
+from racksched.codegen.generate import ENTRY_FILE, Program
+from racksched.controller.bfrt import BfrtDevice
+from racksched.controller.device import Device
+from racksched.controller.p4runtime import P4RuntimeDevice, Tls
+from racksched.errors import InputError
+
+
+def build_for_builtin(program: Program) -> tuple[Any, bytes]:
+    p4info = derive_p4info(Pipeline(program.files, ENTRY_FILE).state)
+    return p4info, json.dumps({"entry": ENTRY_FILE, "files": program.files}).encode()
+
+
+def build_for_bmv2(program: Program) -> tuple[Any, bytes]:
+    folder = compile_program(program).folder
+    text = (folder / "racksched.p4info.txtpb").read_text()
+    p4info = text_format.Parse(text, p4info_pb2.P4Info(), allow_unknown_field=True)
+    return p4info, (folder / "racksched.json").read_bytes()
+
+
+def connect(switch: str, address: str, tls: Tls | None = None) -> Device:
+    """`switch` is bmv2, builtin, tofino or tofino2."""
+    if switch.startswith("tofino"):
+        if tls:
+            raise InputError("bfrt_grpc has no TLS; run the controller on the switch itself")
+        return BfrtDevice(address, switch)
+    return P4RuntimeDevice(address, build_for_bmv2 if switch == "bmv2" else build_for_builtin, tls)

@@ -1,0 +1,206 @@
+"""Keeps one switch's tables in step with the rack and its membership."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from racksched.codegen.contract import Event
+from racksched.codegen.generate import Program, generate
+from racksched.controller import entries
+from racksched.controller.device import Device
+from racksched.controller.health import Health
+from racksched.controller.membership import Membership, State, admit, follow_rack
+from racksched.controller.sweep import StaleFinder
+from racksched.errors import InputError, RackSchedError, unknown_name
+from racksched.rack import Rack
+
+log = logging.getLogger(__name__)
+
+
+def _program_for(rack: Rack, capacity: int | None, target: str) -> Program:
+    """Servers that were added since the program was made have used up its spare places."""
+    if capacity and capacity >= len(rack.servers):
+        rack = replace(rack, spare_servers=capacity - len(rack.servers))
+    return generate(rack, target)
+
+
+class Controller:
+    """Adopts what runs on `device`, or loads the program and installs the `remembered` members."""
+
+    def __init__(
+        self,
+        rack: Rack,
+        device: Device,
+        remembered: Membership | None = None,
+        replace_program: bool = False,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.rack = rack
+        self.device = device
+        self.occupancy = 0
+        self._clock = clock
+        self._lock = threading.RLock()
+        self._health = Health()
+        self._stale = StaleFinder()
+        self._ports = device.find_ports(rack)
+        self.program = self._ensure_program(remembered, replace_program)
+        plan = self.program.plan
+        self.registers = device.registers(self.program)
+        device.bring_up(rack, self._ports)
+        self._installed = {name: device.read_table(name) for name in entries.table_names(plan)}
+        # The last table to be filled, so an interrupted installation is finished, not adopted.
+        self.adopted = bool(self._installed["classify.request_class"])
+        if self.adopted:
+            self.membership = entries.adopt(rack, plan, self._installed)
+        else:
+            self.membership = remembered or Membership.of(rack, plan.capacity, self._ports.numbers)
+        self._sync()
+
+    def _ensure_program(self, remembered: Membership | None, replace_program: bool) -> Program:
+        running = self.device.running_capacity()
+        capacity = remembered.capacity if remembered else running
+        program = _program_for(self.rack, capacity, self.device.target)
+        if running is None:
+            self.device.load(program)
+        elif replace_program:
+            self.device.load(program := generate(self.rack, self.device.target))
+        elif not self.device.runs(program):
+            raise RackSchedError(
+                "the switch runs another program than this rack's; "
+                "--replace loads this one, and drops the requests under way"
+            )
+        return program
+
+    def _sync(self) -> None:
+        plan = self.program.plan
+        wanted = entries.tables_for(self.rack, plan, self.membership, self._ports, self._installed)
+        for batch in entries.writes(self._installed, wanted):
+            self.device.write_table(*batch)
+        self._installed = wanted
+
+    def _quiet_at(self) -> float:
+        return self._clock() + self.rack.timing.deadline
+
+    def add(self, name: str) -> None:
+        with self._lock:
+            server = self.rack.server(name)
+            admit(self.membership, self.rack, server, self._ports.numbers, self._quiet_at())
+            self._sync()
+
+    def drain(self, name: str) -> None:
+        self._withdraw(name, State.DRAINING)
+
+    def remove(self, name: str) -> None:
+        self._withdraw(name, State.LEAVING)
+
+    def _withdraw(self, name: str, state: State) -> None:
+        with self._lock:
+            members = {each.name.lower(): each for each in self.membership.members.values()}
+            member = members.get(name.lower())
+            if member is None:
+                raise InputError(unknown_name("member", name, members))
+            if member.state != State.LEAVING:
+                self.membership.set_state(member.id, state, self._quiet_at())
+                self._sync()
+
+    def apply(self, rack: Rack, dry_run: bool) -> dict[str, Any]:
+        """Follow an edited rack file, unless it needs another program."""
+        with self._lock:
+            program = _program_for(rack, self.program.plan.capacity, self.device.target)
+            reasons = _program_changes(self.rack, self.program, rack, program)
+            ports, membership = self.device.find_ports(rack), self.membership.copy()
+            if program.plan.capacity > membership.capacity:
+                membership.capacity = program.plan.capacity + len(membership.members)
+            changes = follow_rack(membership, rack, ports.numbers, self._quiet_at())
+            parts = ("clients", "uplink", "services", "localities", "timing")
+            changes += [f"~ {p}" for p in parts if _outline(rack, p) != _outline(self.rack, p)]
+            applied = not (dry_run or reasons)
+            if applied:
+                self.device.bring_up(rack, ports)
+                self.rack, self._ports, self.membership = rack, ports, membership
+                self._sync()
+            return {"changes": changes, "needs_new_program": reasons, "applied": applied}
+
+    def check_health(self) -> None:
+        heard = self.device.read_counter("classify.heard")
+        with self._lock:
+            members = self.membership.members
+            spoke, dead = self._health.observe(
+                members, heard, self._clock(), self.rack.timing.dead_after
+            )
+            changes = [(n, State.ACTIVE) for n in spoke if members[n].state == State.DOWN]
+            changes += [(n, State.DOWN) for n in dead if members[n].state == State.ACTIVE]
+            for number, state in changes:
+                self.membership.set_state(number, state)
+                log.info("%s is %s", members[number].name, state)
+            if changes:
+                self._sync()
+
+    def finish_departures(self) -> None:
+        with self._lock:
+            if self.membership.expire(self._clock()):
+                self._sync()
+
+    def sweep(self) -> None:
+        started = self._clock()
+        slots = self.registers.taken_slots()
+        with self._lock:
+            servers = {server for _, server in self.membership.routable()}
+        stale = self._stale.stale(slots, started, self._clock(), self.rack.timing.max_age, servers)
+        self.registers.reclaim(stale)
+        self.occupancy = len(slots) - len(stale)
+
+    def status(self, read_table: bool = False) -> dict[str, Any]:
+        """`read_table` counts the entries now, rather than as of the last sweep."""
+        plan = self.program.plan
+        with self._lock:
+            members = sorted(self.membership.members.values(), key=lambda member: member.id)
+        indexes = [plan.load_index(q, member.id) for member in members for q in range(plan.queues)]
+        loads = iter(self.registers.loads(indexes) if plan.load_copies else [None] * len(indexes))
+        counts = self.device.read_counter("forward.events")
+        delivered = self.device.read_counter("forward.delivered")
+        return {
+            "policy": plan.policy,
+            "adopted": self.adopted,
+            "servers": [
+                {
+                    "name": member.name,
+                    "address": member.address,
+                    "state": str(member.state),
+                    "load": {queue.name: next(loads) for queue in self.rack.queues},
+                    "packets": delivered[member.id],
+                }
+                for member in members
+            ],
+            "slots": sum(plan.stage_sizes),
+            "entries": len(self.registers.taken_slots()) if read_table else self.occupancy,
+            "overflows": counts[Event.OVERFLOW],
+            "reclaimed": counts[Event.RECLAIMED],
+            "no_server": delivered[0],
+            "packets": {event.name.lower(): counts[event] for event in Event},
+        }
+
+
+def _outline(rack: Rack, part: str) -> object:
+    """A part of the rack without its lists of servers, which are reported server by server."""
+    value = getattr(rack, part)
+    return [replace(e, servers=()) for e in value] if part in ("services", "localities") else value
+
+
+def _program_changes(old: Rack, running: Program, new: Rack, wanted: Program) -> list[str]:
+    reasons = [
+        f"{name}: {value} -> {getattr(wanted.plan, name)}"
+        for name, value in vars(running.plan).items()
+        if value != getattr(wanted.plan, name)
+    ]
+    if not reasons and running.digest != wanted.digest:
+        reasons.append("custom_select")
+    # Positions are what packets carry, so hosts with the old file would reach the wrong group.
+    for part in ("services", "localities", "queues"):
+        before, after = ([each.name for each in getattr(rack, part)] for rack in (old, new))
+        if before != after:
+            reasons.append(f"{part}: {', '.join(before)} -> {', '.join(after)}")
+    return reasons

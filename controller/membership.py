@@ -1,0 +1,142 @@
+"""Which servers the switch knows, and what each may be sent."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from racksched.errors import InputError
+from racksched.rack import Rack, ServerHost
+
+
+class State(StrEnum):
+    ACTIVE = "active"
+    DOWN = "down"  # silent, or added and not yet heard from
+    DRAINING = "draining"  # finishes what it has, and gets nothing new
+    LEAVING = "leaving"  # draining, and forgotten once its requests' deadlines have passed
+
+
+@dataclass(frozen=True)
+class Member:
+    id: int
+    name: str
+    address: str
+    mac: str
+    port: int
+    groups: frozenset[int]
+    state: State
+
+
+class Membership:
+    def __init__(self, capacity: int, members: Iterable[Member] = ()) -> None:
+        self.capacity = capacity
+        self.members = {member.id: member for member in members}
+        # (group, server) -> when the last request that it was given there has ended.
+        self._lingering: dict[tuple[int, int], float] = {}
+
+    @classmethod
+    def of(cls, rack: Rack, capacity: int, ports: Mapping[str, int]) -> "Membership":
+        """Every server of the rack, active."""
+        return cls(
+            capacity,
+            (
+                describe(rack, server, number, ports, State.ACTIVE)
+                for number, server in enumerate(rack.servers, 1)
+            ),
+        )
+
+    def at(self, address: str) -> Member | None:
+        return next((each for each in self.members.values() if each.address == address), None)
+
+    def active(self, group: int) -> list[int]:
+        return sorted(
+            member.id
+            for member in self.members.values()
+            if member.state == State.ACTIVE and group in member.groups
+        )
+
+    def routable(self) -> set[tuple[int, int]]:
+        """The (group, server) pairs that requests under way may still use."""
+        pairs = {(g, member.id) for member in self.members.values() for g in member.groups}
+        return {
+            (group, server)
+            for group, server in pairs | self._lingering.keys()
+            if self.members[server].state != State.DOWN
+        }
+
+    def put(self, member: Member, quiet_at: float) -> None:
+        """Add or change a member. Groups that it leaves keep its requests until `quiet_at`."""
+        before = self.members.get(member.id, member)
+        if member.state == State.LEAVING:
+            member = replace(member, groups=frozenset())
+        for group in before.groups - member.groups:
+            self._lingering[group, member.id] = quiet_at
+        self.members[member.id] = member
+
+    def set_state(self, server: int, state: State, quiet_at: float = 0.0) -> None:
+        self.put(replace(self.members[server], state=state), quiet_at)
+
+    def free_id(self) -> int:
+        for number in range(1, self.capacity + 1):
+            if number not in self.members:
+                return number
+        raise InputError(
+            f"all {self.capacity} places are taken; remove a server and wait until it has gone, "
+            "or load a program with more spare_servers"
+        )
+
+    def expire(self, now: float) -> bool:
+        """Forget what has finished leaving. True if anything did."""
+        before = len(self._lingering), len(self.members)
+        self._lingering = {pair: end for pair, end in self._lingering.items() if end > now}
+        busy = {server for _, server in self._lingering}
+        self.members = {
+            number: member
+            for number, member in self.members.items()
+            if member.state != State.LEAVING or number in busy
+        }
+        return before != (len(self._lingering), len(self.members))
+
+    def copy(self) -> "Membership":
+        twin = Membership(self.capacity, self.members.values())
+        twin._lingering = dict(self._lingering)
+        return twin
+
+
+def describe(
+    rack: Rack, server: ServerHost, number: int, ports: Mapping[str, int], state: State
+) -> Member:
+    groups = frozenset(group.id for group in rack.groups if server.name in group.servers)
+    return Member(number, server.name, server.address, server.mac, ports[server.port], groups, state)
+
+
+def admit(
+    membership: Membership, rack: Rack, server: ServerHost, ports: Mapping[str, int], quiet: float
+) -> None:
+    """Make `server` a member. A new one waits to be heard from, which also sets its load."""
+    known = membership.at(server.address)
+    state = State.ACTIVE if known and known.state != State.DOWN else State.DOWN
+    number = known.id if known else membership.free_id()
+    membership.put(describe(rack, server, number, ports, state), quiet)
+
+
+def follow_rack(
+    membership: Membership, rack: Rack, ports: Mapping[str, int], quiet_at: float
+) -> list[str]:
+    """Make the members those of `rack`, and say what changed. A drained server stays drained."""
+    changes = []
+    addresses = {server.address for server in rack.servers}
+    for member in list(membership.members.values()):
+        if member.address not in addresses and member.state != State.LEAVING:
+            membership.set_state(member.id, State.LEAVING, quiet_at)
+            changes.append(f"- server {member.name} ({member.address})")
+    for server in rack.servers:
+        known = membership.at(server.address)
+        if known is None or known.state == State.LEAVING:
+            admit(membership, rack, server, ports, quiet_at)
+            changes.append(f"+ server {server.name} ({server.address}, port {server.port})")
+        elif (wanted := describe(rack, server, known.id, ports, known.state)) != known:
+            membership.put(wanted, quiet_at)
+            parts = ("name", "mac", "port", "groups")
+            moved = [part for part in parts if getattr(wanted, part) != getattr(known, part)]
+            changes.append(f"~ server {server.name}: {', '.join(moved)}")
+    return changes
