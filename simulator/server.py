@@ -1,0 +1,188 @@
+"""A server's queues and workers, scheduled as the server agent does."""
+
+from racksched.simulator.events import append, pop, prepend, set_alarm, take_spare, transmit
+from racksched.simulator.jit import compiled
+from racksched.simulator.state import (
+    GLOBAL,
+    HAND_BACK,
+    NEVER,
+    REFUSAL,
+    REPLY,
+    REPORT,
+    Record,
+    World,
+)
+from racksched.wire import MAX_LOAD
+
+# idle-first compares load for each worker, in 256ths.
+_LOAD_SCALE = 256
+
+
+@compiled
+def receive(w: World, index: int) -> None:
+    """A whole request has reached its station."""
+    job = w.jobs[index]
+    station = w.stations[job.station]
+    line = _line(w, job)
+    if job.finished:
+        _answer(w, index, REPLY, False)
+        return
+    slot = station.free
+    if not slot and _hands_back(w, job):
+        job.hand_backs += 1
+        transmit(w, index, HAND_BACK)
+        return
+    if not slot and line.length >= w.rules.max_queue:
+        _answer(w, index, REFUSAL, False)
+        return
+    if w.rules.weighted and not line.length:
+        # A queue earns no credit while it is empty.
+        served = w.served[job.station, line.queue]
+        w.served[job.station, line.queue] = max(served, station.virtual_time)
+    job.queued = w.run.now
+    line.work += job.left
+    append(w.jobs, line, index)
+    if slot:
+        station.free = w.workers[slot].next_free
+    elif w.rules.preempts:
+        slot = _preempt(w, station, w.queues[line.queue].priority)
+    if slot:
+        _start_next(w, slot)
+
+
+@compiled
+def _hands_back(w: World, job: Record) -> bool:
+    flow = w.flows[job.flow]
+    movable = flow.packets == 1 and job.step == 0 and not job.retried
+    return bool(movable and job.hand_backs < w.rules.hand_backs)
+
+
+@compiled
+def end_slice(w: World, slot: int) -> None:
+    """A worker's request has finished, or has run for the quantum."""
+    index = w.workers[slot].job
+    job = w.jobs[index]
+    job.finished = job.left <= w.rules.quantum
+    _stop(w, slot, min(job.left, w.rules.quantum))
+    if not job.finished:
+        line = _line(w, job)
+        line.work += job.left
+        append(w.jobs, line, index)
+    busy = _start_next(w, slot)
+    if job.finished:
+        _answer(w, index, REPLY, not busy)
+
+
+@compiled
+def heartbeat(w: World, slot: int) -> None:
+    number = slot - len(w.workers)
+    station = w.stations[number]
+    if w.run.now >= station.spoke + w.rules.heartbeat:
+        for flow in range(len(w.flows)):
+            if w.switch.active[w.flows[flow].group, number]:
+                index = take_spare(w.jobs, w.run)
+                report = w.jobs[index]
+                report.flow, report.station, report.client = flow, number, 0
+                _answer(w, index, REPORT, False)
+        station.spoke = w.run.now
+    set_alarm(w.alarms, w.winners, slot, station.spoke + w.rules.heartbeat)
+
+
+@compiled
+def _line(w: World, job: Record) -> Record:
+    flow = w.flows[job.flow]
+    if w.rules.policy == GLOBAL:
+        return w.lines[flow.pool]
+    return w.lines[job.station * len(w.queues) + flow.queue]
+
+
+@compiled
+def _answer(w: World, index: int, kind: int, idle: bool) -> None:
+    job = w.jobs[index]
+    station = w.stations[job.station]
+    line = _line(w, job)
+    load = line.length + line.running
+    if w.rules.work_left:
+        work = line.work + line.ends - line.running * w.run.now
+        load = int(min(max(work / station.workers, 0.0), MAX_LOAD))
+    elif w.rules.per_worker:
+        load = load * _LOAD_SCALE // station.workers
+    job.load = min(load, MAX_LOAD)
+    job.idle = idle
+    station.spoke = w.run.now
+    transmit(w, index, kind)
+
+
+@compiled
+def _preempt(w: World, station: Record, priority: int) -> int:
+    """Stop the worker that runs the lowest priority, if that is below `priority`."""
+    victim = 0
+    for slot in range(station.first_worker, station.first_worker + station.workers):
+        running = w.queues[w.flows[w.jobs[w.workers[slot].job].flow].queue].priority
+        if running < priority:
+            victim, priority = slot, running
+    if victim:
+        index = w.workers[victim].job
+        job = w.jobs[index]
+        _stop(w, victim, min(job.left, w.run.now - w.workers[victim].started))
+        line = _line(w, job)
+        line.work += job.left
+        prepend(w.jobs, line, index)
+    return victim
+
+
+@compiled
+def _stop(w: World, slot: int, ran: float) -> None:
+    worker = w.workers[slot]
+    job = w.jobs[worker.job]
+    line = _line(w, job)
+    line.running -= 1
+    line.ends = line.ends - (worker.started + job.left) if line.running else 0.0
+    job.left -= ran
+    job.queued = w.run.now
+    if w.rules.weighted:
+        w.served[worker.station, line.queue] += ran / w.queues[line.queue].weight
+
+
+@compiled
+def _start_next(w: World, slot: int) -> bool:
+    """Give a worker the next request, or free it if none waits."""
+    worker = w.workers[slot]
+    station = w.stations[worker.station]
+    line = w.lines[_next_line(w, worker.station)]
+    busy: bool = line.length > 0
+    alarm = NEVER
+    if busy:
+        worker.job = pop(w.jobs, line)
+        worker.started = w.run.now
+        job = w.jobs[worker.job]
+        job.station = worker.station
+        line.running += 1
+        line.work = line.work - job.left if line.length else 0.0
+        line.ends += w.run.now + job.left
+        station.virtual_time = w.served[worker.station, line.queue]
+        alarm = w.run.now + min(job.left, w.rules.quantum)
+    else:
+        worker.next_free = station.free
+        station.free = slot
+    set_alarm(w.alarms, w.winners, slot, alarm)
+    return busy
+
+
+@compiled
+def _next_line(w: World, station: int) -> int:
+    """Highest priority, then least weighted service, then longest wait for its target."""
+    chosen: int = w.lines_of[station, 0]
+    if w.stations[station].lines == 1:
+        return chosen
+    best = (-1, 0.0, 0.0)
+    for position in range(w.stations[station].lines):
+        number = w.lines_of[station, position]
+        line = w.lines[number]
+        if line.length:
+            queue = w.queues[line.queue]
+            urgency = (w.run.now - w.jobs[line.head].queued) / queue.target
+            rank = (int(queue.priority), -w.served[station, line.queue], urgency)
+            if rank > best:
+                chosen, best = number, rank
+    return chosen

@@ -1,0 +1,34 @@
+"""What a simulation needs beyond the rack file. Imports nothing heavy, so `--help` can use it."""
+
+from dataclasses import dataclass
+
+from racksched.errors import InputError
+
+FORMAT_VERSION = 1
+# The least and the most that each setting may be.
+RANGES = {
+    "requests": (1000, 10**10),
+    "seed": (0, 2**32 - 1),
+    "link_delay_us": (0, 10**6),
+    "loss": (0, 0.5),
+    "clients": (1, 1000),
+    "jbsq_bound": (1, 64),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    requests: int = 1_000_000  # the first tenth is warm-up
+    seed: int = 1
+    link_delay_us: float = 5.0  # one way, between the switch and a server
+    loss: float = 0.0  # the chance that a link drops a packet; a round trip crosses four links
+    clients: int = 100  # of the `client` baseline, each with its own view of the loads
+    jbsq_bound: int = 3  # requests that `jbsq` lets one worker hold
+    time_scale: float = 1.0  # as a testbed's; it shortens the rack's wall-clock time-outs
+
+    def __post_init__(self) -> None:
+        for name, (low, high) in RANGES.items():
+            if not low <= (value := getattr(self, name)) <= high:
+                raise InputError(f"{name} is {value}, which is out of range; use {low} to {high}")
+        if not self.time_scale > 0:
+            raise InputError(f"time_scale is {self.time_scale}; use a number above 0")

@@ -1,0 +1,238 @@
+"""Lays a rack out as the arrays that the compiled model works on."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from racksched.codegen.plan import Plan, unchecked_plan
+from racksched.controller.rows import rebalance
+from racksched.rack import Rack
+from racksched.simulator import state
+from racksched.simulator.histogram import BINS
+from racksched.simulator.settings import Settings
+from racksched.simulator.state import NEVER, Record, Rules, Switch, Table, World
+from racksched.wire import MAX_LOAD
+
+BATCHES = 12
+_FIRST_JOBS = 4096
+_POLICIES = {
+    "round-robin": state.ROUND_ROBIN,
+    "hash": state.HASH,
+    "global": state.GLOBAL,
+    "jbsq": state.JBSQ,
+}
+
+
+@dataclass(frozen=True)
+class _Station:
+    workers: int
+    groups: frozenset[int]
+
+
+def build_world(rack: Rack, settings: Settings) -> World:
+    if rack.custom_select:
+        raise rack.error(
+            "custom_select",
+            "the simulator cannot run a custom_select template; remove it, or use `racksched run`",
+        )
+    # A client of that baseline does what the paper's switch does, with what it alone has heard.
+    own = replace(rack, policy="power-of-k", tracking="queue-length")
+    plan = unchecked_plan(own if rack.policy == "client" else rack)
+    rules = _rules(rack, plan, settings)
+    layout = _layout(rack)
+    stations, workers = _stations(layout)
+    lines, lines_of = _lines(rack, plan, layout)
+    stations["lines"][1:] = [len(each) for each in lines_of]
+    alarms, winners = _alarms(len(workers), len(stations), rules.heartbeat)
+    queues = [(queue.target_us, queue.weight or 1.0, queue.priority) for queue in rack.queues]
+    world = World(
+        rules=rules,
+        run=_run(settings.seed),
+        switch=_switch(rack, plan, layout, rules.clients),
+        jobs=np.zeros(1, state.JOB),
+        links=_blank(state.LIST),
+        retries=_blank(state.LIST),
+        held=np.zeros(plan.groups, state.LIST),
+        flows=_flows(rack, plan),
+        times=np.concatenate([each.workload.times_us for each in rack.traffic], dtype=float),
+        shares=np.concatenate([each.workload.cumulative for each in rack.traffic], dtype=float),
+        queues=np.array(queues, state.QUEUE),
+        stations=stations,
+        workers=workers,
+        lines=lines,
+        lines_of=_padded([[], *lines_of]),
+        served=np.zeros((len(stations), plan.queues)),
+        alarms=alarms,
+        winners=winners,
+        tallies=np.zeros((len(rack.traffic), BATCHES), state.TALLY),
+        latencies=np.zeros((len(rack.traffic), BATCHES, BINS), np.uint32),
+        first_tries=np.zeros((BATCHES, BINS), np.uint32),
+    )
+    return with_more_jobs(world)
+
+
+def with_more_jobs(world: World) -> World:
+    """Memory follows the requests that are under way, not the length of the run."""
+    old = len(world.jobs)
+    added = np.zeros(max(old, _FIRST_JOBS), state.JOB)
+    added["next"] = np.arange(old + 1, old + len(added) + 1)
+    added["next"][-1] = world.run["spare"]
+    world.run["spare"] = old
+    world.run["spare_count"] += len(added)
+    return world._replace(jobs=np.concatenate([world.jobs, added], dtype=state.JOB))
+
+
+def _rules(rack: Rack, plan: Plan, settings: Settings) -> Rules:
+    second = 1e6 / settings.time_scale
+    yields = rack.scheduler.discipline != "fcfs" and rack.policy != "jbsq"
+    central = rack.policy in ("global", "jbsq")
+    reports = bool(plan.load_copies or plan.minimum) and rack.policy != "client"
+    # One arrival brings a whole set of dependent requests.
+    steps = sum(rack.rate_rps(each) for each in rack.traffic) / sum(_arrival_rates(rack))
+    arrivals = max(round(settings.requests / steps), 10 * BATCHES)
+    return Rules(
+        policy=_POLICIES.get(rack.policy, state.SAMPLE),
+        load_copies=plan.load_copies,
+        stack_depth=(1 << plan.stack_bits) - 1,
+        minimum=plan.minimum,
+        proactive=plan.proactive,
+        work_left=rack.tracking == "work-left",
+        per_worker=rack.policy == "idle-first",
+        hand_backs=rack.hand_backs,
+        clients=settings.clients if rack.policy == "client" else 1,
+        jbsq_bound=settings.jbsq_bound,
+        quantum=float(rack.scheduler.quantum_us) if yields else NEVER,
+        preempts=yields and len({queue.priority for queue in rack.queues}) > 1,
+        weighted=any(queue.weight for queue in rack.queues),
+        max_queue=rack.scheduler.max_queue * (len(rack.servers) if central else 1),
+        delay=float(settings.link_delay_us),
+        loss=float(settings.loss),
+        retry=rack.timing.retry * second,
+        deadline=rack.timing.deadline * second,
+        heartbeat=rack.timing.heartbeat * second if reports else NEVER,
+        mean_gap=1e6 / sum(_arrival_rates(rack)),
+        requests=arrivals,
+        warm_up=arrivals // 10,
+    )
+
+
+def _arrival_rates(rack: Rack) -> list[float]:
+    return [rack.rate_rps(each) / each.steps for each in rack.traffic]
+
+
+def _layout(rack: Rack) -> list[_Station]:
+    used = {rack.group(each.service, each.locality) for each in rack.traffic}
+    servers = [
+        _Station(server.workers, frozenset(g.id for g in used if server.name in g.servers))
+        for server in rack.servers
+    ]
+    if rack.policy == "jbsq":
+        return [_Station(1, each.groups) for each in servers for _ in range(each.workers)]
+    if rack.policy == "global":
+        # Servers that may take the same requests are as good as one.
+        merged: Counter[frozenset[int]] = Counter()
+        for each in servers:
+            merged[each.groups] += each.workers
+        return [_Station(workers, groups) for groups, workers in merged.items()]
+    return servers
+
+
+def _stations(layout: list[_Station]) -> tuple[Table, Table]:
+    counts = np.array([each.workers for each in layout])
+    ends = np.cumsum(counts)
+    stations = np.zeros(len(layout) + 1, state.STATION)
+    stations["workers"][1:] = counts
+    stations["first_worker"][1:] = stations["free"][1:] = ends - counts + 1
+    workers = np.zeros(ends[-1] + 1, state.WORKER)
+    workers["station"][1:] = np.repeat(np.arange(1, len(stations)), counts)
+    workers["next_free"] = np.arange(1, len(workers) + 1)
+    workers["next_free"][ends] = 0
+    return stations, workers
+
+
+def _lines(rack: Rack, plan: Plan, layout: list[_Station]) -> tuple[Table, list[list[int]]]:
+    """Each station has its own lines, but under `global` a line belongs to a group."""
+    shared = rack.policy == "global"
+    lines = np.zeros(plan.pools if shared else (len(layout) + 1) * plan.queues, state.LINE)
+    lines["queue"] = np.arange(len(lines)) % plan.queues
+    owners = [sorted(each.groups) if shared else [n] for n, each in enumerate(layout, 1)]
+    queues = range(plan.queues)
+    return lines, [[owner * plan.queues + q for owner in each for q in queues] for each in owners]
+
+
+def _alarms(workers: int, stations: int, heartbeat: float) -> tuple[Table, Table]:
+    alarms = np.full(workers + stations, NEVER)
+    alarms[workers + 1 :] = heartbeat
+    winners = np.tile(np.arange(len(alarms)), 2)
+    for node in range(len(alarms) - 1, 0, -1):
+        winners[node] = min(winners[2 * node], winners[2 * node + 1], key=alarms.__getitem__)
+    return alarms, winners
+
+
+def _switch(rack: Rack, plan: Plan, layout: list[_Station], clients: int) -> Switch:
+    members = [
+        tuple(number for number, each in enumerate(layout, 1) if group.id in each.groups)
+        for group in rack.groups
+    ]
+    width = max(plan.candidates, 1)
+    rows = np.zeros((plan.groups, plan.buckets, width), np.int16)
+    buckets = np.zeros((plan.groups, plan.buckets), np.int16)
+    active = np.zeros((plan.groups, len(layout) + 1), np.bool_)
+    for group, numbers in enumerate(members):
+        active[group, list(numbers)] = True
+        if numbers and rack.policy not in ("global", "jbsq"):
+            rows[group] = _rows(numbers, plan.buckets, width)
+            buckets[group] = _rows(numbers, plan.buckets, 1)[:, 0]
+    return Switch(
+        rows=rows,
+        buckets=buckets,
+        members=_padded([list(each) for each in members]),
+        active=active,
+        groups=np.array([(len(each), 0) for each in members], state.GROUP),
+        pools=np.array([(0, MAX_LOAD, 0)] * plan.pools, state.POOL),
+        loads=np.zeros((clients, plan.queues, len(layout) + 1), np.int32),
+        tokens=np.zeros((plan.pools, 1 << plan.stack_bits), np.int16),
+    )
+
+
+@lru_cache(maxsize=64)
+def _rows(members: tuple[int, ...], count: int, width: int) -> Table:
+    """The very rows that the controller installs."""
+    return np.array(rebalance([], members, count, width), np.int16)
+
+
+def _flows(rack: Rack, plan: Plan) -> Table:
+    flows = np.zeros(len(rack.traffic), state.FLOW)
+    rates = _arrival_rates(rack)
+    sizes = np.array([len(each.workload.times_us) for each in rack.traffic])
+    flows["share"] = np.cumsum(rates) / sum(rates)
+    flows["first"] = np.cumsum(sizes) - sizes
+    flows["last"] = np.cumsum(sizes) - 1
+    for flow, each in zip(flows, rack.traffic, strict=True):
+        flow["group"] = group = rack.group(each.service, each.locality).id
+        flow["queue"] = each.queue
+        flow["pool"] = plan.pool(group, each.queue)
+        flow["packets"] = each.packets
+        flow["steps"] = each.steps
+        flow["exponential"] = each.workload.exponential
+    return flows
+
+
+def _run(seed: int) -> Record:
+    run = _blank(state.RUN)
+    run["window_start"] = run["window_end"] = NEVER
+    seeds = np.random.SeedSequence(seed).generate_state(3, np.uint64)
+    run["traffic_seed"], run["switch_seed"], run["loss_seed"] = seeds
+    return run
+
+
+def _blank(kind: np.dtype[Any]) -> Record:
+    return np.zeros(1, kind)[0]
+
+
+def _padded(lists: list[list[int]]) -> Table:
+    width = max(1, *map(len, lists))
+    return np.array([each + [0] * (width - len(each)) for each in lists], np.int32)
