@@ -86,7 +86,8 @@ def _custom_select(path: Path | None, context: dict[str, Any]) -> str:
 
     sandbox = SandboxedEnvironment(undefined=jinja2.StrictUndefined, trim_blocks=True)
     try:
-        return sandbox.from_string(read_text(path, 1 << 16)).render(k=context["plan"].candidates)
+        template = sandbox.from_string(read_text(path, 1 << 16))
+        return template.render(k=context["plan"].candidates, min=context["arch"].min)
     except jinja2.TemplateError as error:
         line = f":{error.lineno}" if isinstance(error, jinja2.TemplateSyntaxError) else ""
         raise InputError(f"{path}{line}: {error.message}; fix the template") from None

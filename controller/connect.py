@@ -28,10 +28,13 @@ def build_for_bmv2(program: Program) -> tuple[Any, bytes]:
     return p4info, (folder / "racksched.json").read_bytes()
 
 
+BUILDERS = {"bmv2": build_for_bmv2, "builtin": build_for_builtin}
+
+
 def connect(switch: str, address: str, tls: Tls | None = None) -> Device:
     """`switch` is bmv2, builtin, tofino or tofino2."""
     if switch.startswith("tofino"):
         if tls:
             raise InputError("bfrt_grpc has no TLS; run the controller on the switch itself")
         return BfrtDevice(address, switch)
-    return P4RuntimeDevice(address, build_for_bmv2 if switch == "bmv2" else build_for_builtin, tls)
+    return P4RuntimeDevice(address, BUILDERS[switch], tls)

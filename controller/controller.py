@@ -162,6 +162,7 @@ class Controller:
         loads = iter(self.registers.loads(indexes) if plan.load_copies else [None] * len(indexes))
         counts = self.device.read_counter("forward.events")
         delivered = self.device.read_counter("forward.delivered")
+        heard = self.device.read_counter("classify.heard")
         return {
             "policy": plan.policy,
             "adopted": self.adopted,
@@ -172,6 +173,7 @@ class Controller:
                     "state": str(member.state),
                     "load": {queue.name: next(loads) for queue in self.rack.queues},
                     "packets": delivered[member.id],
+                    "heard": heard[member.id],
                 }
                 for member in members
             ],

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from ipaddress import IPv4Address
 
 from racksched import wire
-from racksched.codegen.contract import Event
 from racksched.codegen.plan import Plan
 from racksched.controller.device import Entries, Key, Ports
 from racksched.controller.membership import Member, Membership, State
@@ -89,7 +88,7 @@ def _plain_forwarding(rack: Rack, membership: Membership, ports: Ports) -> Table
     macs = {} if rack.one_armed else {address: mac for address, (_, mac) in hosts.items()}
     for service in rack.services:
         macs[service.address] = rack.switch.mac
-        route[_ip(service.address), 32] = ("discard", (Event.REJECTED,))
+        route[_ip(service.address), 32] = ("reject", ())
     arp: Entries = {(_ip(ip),): ("answer_arp", (_ip(ip), _mac(mac))) for ip, mac in macs.items()}
     return {"forward.route": route, "forward.arp": arp}
 

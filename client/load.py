@@ -1,0 +1,144 @@
+"""Open-loop load: requests leave at Poisson times, however slow the answers are."""
+
+import asyncio
+import heapq
+import random
+import socket
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+from racksched.client.api import Client
+from racksched.endpoint import OpenSocket
+from racksched.errors import DeadlineExceeded, InputError, Overloaded
+from racksched.rack import ClientHost, Rack, Traffic
+from racksched.synthetic import encode_work
+from racksched.usercode import load_function
+
+MAX_REQUESTS = 5_000_000
+# A request that is this late when the run ends was not offered.
+_GRACE = 0.1
+
+
+@dataclass(slots=True)
+class Outcome:
+    """Times are seconds from the start of the run."""
+
+    traffic: int
+    client_id: int
+    request_id: int
+    due: float
+    work: float  # stretched seconds of service
+    ended: float = 0.0
+    result: str = "completed"  # or lost, refused, failed
+    reply: bytes = b""
+
+
+@dataclass
+class Offered:
+    started: float  # on the monotonic clock
+    duration: float
+    time_scale: float
+    planned: int = 0
+    retries: int = 0
+    outcomes: list[Outcome] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    duration: float
+    seed: int = 1
+    time_scale: float = 1.0
+    transport: str = "socket"
+    packet_gap: float = 0.0
+
+
+def _arrivals(rack: Rack, index: int, options: LoadOptions) -> Iterator[tuple[float, int, list[float]]]:
+    """Each class has its own stream, so a change of policy or of another class leaves it alone."""
+    traffic, rng = rack.traffic[index], random.Random(f"{options.seed}/{index}")
+    rate, due = rack.rate_rps(traffic) / traffic.steps / options.time_scale, 0.0
+    while (due := due + rng.expovariate(rate)) < options.duration:
+        yield due, index, [traffic.workload.draw_us(rng) for _ in range(traffic.steps)]
+
+
+class LoadGenerator:
+    """Sends the rack's traffic from those of its clients that `sockets` names."""
+
+    def __init__(
+        self, rack: Rack, options: LoadOptions, sockets: Mapping[str, OpenSocket] | None = None
+    ) -> None:
+        expected = sum(map(rack.rate_rps, rack.traffic)) * options.duration / options.time_scale
+        if expected > MAX_REQUESTS:
+            raise InputError(
+                f"that would be {expected:,.0f} requests, and the limit is {MAX_REQUESTS:,}; "
+                "shorten --duration, or raise --time-scale"
+            )
+        self._rack = rack
+        self._options = options
+        self._sockets = sockets or {client.name: socket.socket for client in rack.clients}
+        self._drivers = [t.driver and load_function(t.driver, rack.folder) for t in rack.traffic]
+        self._rng = random.Random(options.seed)
+
+    async def run(self, on_progress: Callable[[float], None] = lambda elapsed: None) -> Offered:
+        rack, options = self._rack, self._options
+        async with AsyncExitStack() as stack:
+            clients = {
+                name: await stack.enter_async_context(
+                    Client(rack, name, transport=options.transport, open_socket=opener)
+                )
+                for name, opener in self._sockets.items()
+            }
+            offered = Offered(time.monotonic(), options.duration, options.time_scale)
+            tasks = await stack.enter_async_context(asyncio.TaskGroup())
+            streams = [_arrivals(rack, index, options) for index in range(len(rack.traffic))]
+            for number, (due, index, work) in enumerate(heapq.merge(*streams)):
+                host = self._sender(rack.traffic[index], number)
+                if host.name not in clients:
+                    continue
+                offered.planned += 1
+                if (elapsed := time.monotonic() - offered.started) > options.duration + _GRACE:
+                    continue
+                await asyncio.sleep(due - elapsed)
+                outcome = Outcome(index, host.id, 0, due, sum(work) * options.time_scale / 1e6)
+                offered.outcomes.append(outcome)
+                tasks.create_task(self._request(clients[host.name], outcome, work, offered.started))
+                if number % 16 == 0:
+                    on_progress(due)
+        offered.retries = sum(client.retries for client in clients.values())
+        return offered
+
+    def _sender(self, traffic: Traffic, number: int) -> ClientHost:
+        if traffic.client:
+            return self._rack.client(traffic.client)
+        return self._rack.clients[number % len(self._rack.clients)]
+
+    async def _request(
+        self, client: Client, outcome: Outcome, work: list[float], started: float
+    ) -> None:
+        rack, traffic = self._rack, self._rack.traffic[outcome.traffic]
+        related = client.related(
+            traffic.steps,
+            service=rack.services[traffic.service].name,
+            queue=rack.queues[traffic.queue].name,
+            locality=rack.localities[traffic.locality - 1].name if traffic.locality else None,
+        )
+        outcome.request_id = related.request_id
+
+        def call(payload: bytes) -> Any:
+            return related._call(payload, None, traffic.packets, self._options.packet_gap)
+
+        try:
+            for service_us in work:
+                if driver := self._drivers[outcome.traffic]:
+                    await driver(call, self._rng)
+                else:
+                    outcome.reply = await call(encode_work(service_us))
+        except DeadlineExceeded:
+            outcome.result = "lost"
+        except Overloaded:
+            outcome.result = "refused"
+        except Exception as error:  # a handler's error, or a driver's check of the reply
+            outcome.result, outcome.reply = "failed", repr(error).encode()
+        outcome.ended = time.monotonic() - started

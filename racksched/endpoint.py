@@ -1,0 +1,97 @@
+"""How clients and agents put RackSched packets on the network."""
+
+import asyncio
+import selectors
+import socket
+from collections.abc import Callable, Coroutine
+from typing import Any, Protocol, TypeVar
+
+from racksched import wire
+from racksched.errors import InputError, RackSchedError
+
+T = TypeVar("T")
+Address = tuple[str, int]
+OpenSocket = Callable[[int, int, int], socket.socket]
+# The payload is None for a packet that carries no request or reply, such as a TCP handshake's.
+Received = tuple[wire.Header, bytes | None, Address]
+_BURST = 64
+
+
+class Endpoint(Protocol):
+    def fileno(self) -> int: ...
+
+    def send(self, header: wire.Header, payload: bytes, to: Address) -> None: ...
+
+    def receive(self) -> Received | None:
+        """None for a packet that is not ours. Raises BlockingIOError or MalformedPacket."""
+
+    def close(self) -> None: ...
+
+
+def bound_socket(open_socket: OpenSocket, kind: int, address: Address) -> socket.socket:
+    """Binding first also means that nothing is sent from a machine that is not in the rack."""
+    made = open_socket(socket.AF_INET, kind, 0)
+    try:
+        made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+        made.bind(address)
+    except OSError as error:
+        made.close()
+        raise RackSchedError(
+            f"cannot use {address[0]}:{address[1]} ({error.strerror}); "
+            "run this on the host that the rack file gives that address, once"
+        ) from None
+    made.setblocking(False)
+    return made
+
+
+class SocketEndpoint:
+    def __init__(self, open_socket: OpenSocket, address: Address) -> None:
+        self._socket = bound_socket(open_socket, socket.SOCK_DGRAM, address)
+        self.fileno = self._socket.fileno
+        self.close = self._socket.close
+
+    def send(self, header: wire.Header, payload: bytes, to: Address) -> None:
+        try:  # noqa: SIM105 - a hot path
+            self._socket.sendto(wire.encode(header, payload), to)
+        except OSError:
+            pass  # the same as a loss further on, which a retry mends
+
+    def receive(self) -> Received:
+        data, sender = self._socket.recvfrom(2048)
+        return *wire.decode(data), sender
+
+
+def open_udp(transport: str, open_socket: OpenSocket, address: Address) -> Endpoint:
+    if transport == "socket":
+        return SocketEndpoint(open_socket, address)
+    if transport != "scapy":
+        raise InputError(f"unknown transport {transport!r}; choose from socket, scapy")
+    from racksched.scapy_endpoint import ScapyEndpoint
+
+    return ScapyEndpoint(open_socket, address)
+
+
+def read_burst(endpoint: Endpoint, handle: Callable[..., None]) -> int:
+    """Pass what is waiting to `handle`. Returns how many packets were malformed."""
+    malformed = 0
+    for _ in range(_BURST):
+        try:
+            received = endpoint.receive()
+        except wire.MalformedPacket:
+            malformed += 1
+        except OSError:
+            break
+        else:
+            if received:
+                handle(*received)
+    return malformed
+
+
+def run_precisely(main: Coroutine[Any, Any, T]) -> T:
+    """`asyncio.run` on select(), whose timers are not rounded up to a millisecond as epoll's are."""
+
+    def make_loop() -> asyncio.AbstractEventLoop:
+        return asyncio.SelectorEventLoop(selectors.SelectSelector())
+
+    with asyncio.Runner(loop_factory=make_loop) as runner:
+        return runner.run(main)

@@ -1,0 +1,54 @@
+"""The server half of the library."""
+
+import socket
+from collections.abc import Callable, Mapping
+
+from racksched.endpoint import OpenSocket, run_precisely
+from racksched.rack import Rack
+from racksched.server_agent.agent import Agent
+from racksched.server_agent.handlers import Handler, Pool
+from racksched.server_agent.request import Request
+
+
+class Server:
+    """Serves requests as the rack's server called `name`.
+
+    `handler` takes a `Request` and returns bytes; a mapping gives each service its own. A coroutine
+    function runs on the event loop, and is preempted where it awaits `request.checkpoint()` or
+    `request.work()`. A plain function runs to its end in a thread or, with `processes`, in a
+    process. `cost` predicts a request's seconds of work, for `tracking: work-left`.
+    """
+
+    def __init__(
+        self,
+        rack: Rack,
+        name: str,
+        handler: Handler | Mapping[str, Handler],
+        *,
+        processes: bool = False,
+        cost: Callable[[Request], float] | None = None,
+        transport: str = "socket",
+        open_socket: OpenSocket = socket.socket,
+    ) -> None:
+        host = rack.server(name)
+        self._pool = Pool(host.workers, processes)
+        self._agent = Agent(rack, host, self._pool.adapt(rack, handler), cost=cost)
+        self._transport = transport
+        self._open_socket = open_socket
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """Requests served and refused, and packets that were duplicates or malformed."""
+        names = ("served", "refused", "duplicates", "malformed")
+        return {name: self._agent.counts[name] for name in names}
+
+    async def serve(self) -> None:
+        """Serve until cancelled."""
+        try:
+            await self._agent.serve(self._transport, self._open_socket)
+        finally:
+            self._pool.close()
+
+    def run(self) -> None:
+        """Serve on an event loop of its own, until interrupted."""
+        run_precisely(self.serve())

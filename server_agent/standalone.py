@@ -1,0 +1,28 @@
+"""An agent that takes everything from the rack file, on a real host or in the testbed."""
+
+from pathlib import Path
+
+from racksched.endpoint import run_precisely
+from racksched.rack import Rack
+from racksched.server_agent.agent import Agent
+from racksched.server_agent.handlers import Pool, Synthetic, from_rack_file
+from racksched.server_agent.journal import Journal
+
+
+def run_agent(
+    rack: Rack, name: str, time_scale: float, transport: str, journal: Path | None = None
+) -> None:
+    host, synthetic = rack.server(name), Synthetic(time_scale)
+    pool = Pool(host.workers, processes=False)
+    agent = Agent(
+        rack,
+        host,
+        pool.adapt(rack, from_rack_file(rack, synthetic.handle)),
+        cost=None if any(service.handler for service in rack.services) else synthetic.cost,
+        time_scale=time_scale,
+        journal=Journal(journal) if journal else lambda happened, header: None,
+    )
+    try:
+        run_precisely(agent.serve(transport))
+    finally:
+        pool.close()

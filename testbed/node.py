@@ -1,0 +1,68 @@
+"""The main of each Python process in a testbed: ROLE FOLDER [ARGUMENT]."""
+
+import logging
+import pickle
+import sys
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from racksched.errors import RackSchedError
+from racksched.testbed.settings import Setup
+
+
+def _agent(setup: Setup, folder: Path, name: str) -> None:
+    from racksched.server_agent.standalone import run_agent
+
+    journal = folder / f"{name}.journal" if setup.journals else None
+    run_agent(setup.rack, name, setup.time_scale, setup.transport, journal)
+
+
+def _controller(setup: Setup, folder: Path, mode: str) -> None:
+    from racksched.codegen.generate import Program
+    from racksched.controller.connect import BUILDERS
+    from racksched.controller.daemon import Daemon
+    from racksched.controller.p4runtime import P4RuntimeDevice
+
+    def build(program: Program) -> tuple[Any, bytes]:
+        if setup.sabotage:
+            files = {name: text.replace(*setup.sabotage) for name, text in program.files.items()}
+            if files == program.files:
+                raise RackSchedError(f"the program has no {setup.sabotage[0]!r} to change")
+            program = replace(program, files=files)
+        return BUILDERS[setup.switch](program)
+
+    Daemon(
+        setup.rack,
+        lambda: P4RuntimeDevice(f"unix:{folder}/p4runtime.sock", build),
+        folder / "controller.sock",
+        replace_program=mode == "replace",
+        without=setup.without,
+    ).run(wait=True)
+
+
+def _shim(setup: Setup, folder: Path, _: str) -> None:
+    from racksched.testbed.shim import run_shim
+
+    run_shim(setup, folder / "faults.log")
+
+
+def _capture(setup: Setup, folder: Path, _: str) -> None:
+    from racksched.testbed.capture import run_capture
+
+    run_capture(setup, folder / "capturing")
+
+
+def main() -> None:
+    role, folder, argument = sys.argv[1:]
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
+    setup = pickle.loads(Path(folder, "setup.pickle").read_bytes())
+    roles = {"agent": _agent, "controller": _controller, "shim": _shim, "capture": _capture}
+    try:
+        roles[role](setup, Path(folder), argument)
+    except RackSchedError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()

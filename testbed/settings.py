@@ -1,0 +1,32 @@
+"""What the processes of one testbed share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from racksched.rack import Rack
+
+
+@dataclass(frozen=True)
+class Faults:
+    """The chance of each, for every packet on every link, in each direction."""
+
+    loss: float = 0.05
+    duplication: float = 0.02
+    reordering: float = 0.02
+    delay: float = 0.005  # the longest that a reordered packet is held
+
+
+@dataclass(frozen=True)
+class Setup:
+    rack: Rack
+    switch: str = "auto"
+    time_scale: float = 1.0
+    transport: str = "socket"
+    seed: int = 1
+    pcap: Path | None = None
+    journals: bool = True  # off for a rack that stays up, whose journals would grow for ever
+    faults: Faults | None = None
+    agents: bool = True  # off when the user starts servers of their own
+    # To show that a check can fail: remedies to leave out, and a change to the program's text.
+    without: frozenset[str] = frozenset()
+    sabotage: tuple[str, str] | None = None

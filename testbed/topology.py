@@ -1,0 +1,62 @@
+"""Builds a wiring with Mininet. Runs only inside the testbed's own namespaces."""
+
+import resource
+import subprocess
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from racksched.errors import RackSchedError
+
+_NO_IPV6 = "/proc/sys/net/ipv6/conf/default/disable_ipv6"
+_HOST_SETUP = (
+    "ip link set lo up",
+    # A veth leaves checksums to hardware that is not there, and the switch passes them on unmade.
+    "ethtool -K eth0 tx off > /dev/null",
+    "ip address add {address}/32 dev eth0",
+    "ip route add default dev eth0",
+    # An agent may ask for the anycast address before the switch has its program.
+    "echo 50 > /proc/sys/net/ipv4/neigh/eth0/retrans_time_ms",
+    "echo configured",
+)
+
+
+def build(wiring: dict[str, Any]) -> tuple[Any, dict[str, int]]:
+    """The network, and for each host the process that holds its namespace."""
+    if find_spec("distutils") is None:
+        import setuptools  # type: ignore[import-untyped]  # noqa: F401
+    from mininet.net import Mininet
+    from mininet.node import Node
+
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 16), most))
+    quiet = f"echo 1 > {_NO_IPV6}" if Path(_NO_IPV6).exists() else "true"
+    # Mininet.init() would raise limits for the whole machine.
+    Mininet.inited = True
+    network = Mininet(controller=None, build=False)
+    switch = network.addHost("switch", cls=Node, inNamespace=False)
+    switch.cmd(quiet)
+    pids, nodes = {}, []
+    for index, (name, address, mac, far_end) in enumerate(wiring["hosts"]):
+        nodes.append(node := network.addHost(f"h{index}"))
+        node.cmd(quiet)
+        network.addLink(node, switch, intfName1="eth0", intfName2=far_end, addr1=mac)
+        node.sendCmd(" && ".join(_HOST_SETUP).format(address=address))
+        pids[name.lower()] = node.pid
+    for node in nodes:
+        if (output := node.waitOutput()).split()[-1:] != ["configured"]:
+            raise RackSchedError(f"a host could not be set up: {output}")
+    _join(wiring["cables"], wiring["bridges"])
+    return network, pids
+
+
+def _join(cables: list[list[str]], bridges: dict[str, list[str]]) -> None:
+    lines = ["link set lo up"]
+    for one, other in cables:
+        lines += [f"link add {one} up type veth peer name {other}", f"link set {other} up"]
+    for bridge, members in bridges.items():
+        lines.append(f"link add {bridge} up type bridge")
+        lines += [f"link set {member} master {bridge}" for member in members]
+    done = subprocess.run(["ip", "-batch", "-"], input="\n".join(lines), text=True, capture_output=True)
+    if done.returncode:
+        raise RackSchedError(f"the links could not be made: {done.stderr}")

@@ -1,0 +1,99 @@
+"""The first process of a testbed's namespaces. When it ends, the kernel ends all the rest.
+
+It builds the topology, then starts processes and opens sockets on request. It ends when its
+standard input does, which happens however its parent dies.
+"""
+
+import ctypes
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from racksched.errors import InputError, RackSchedError
+from racksched.localrpc import Call, RpcServer
+from racksched.testbed.topology import build
+
+_CLONE_NEWNET = 0x40000000
+
+
+class Warden:
+    def __init__(self, pids: dict[str, int]) -> None:
+        self._pids = pids
+
+    def answer(self, call: Call) -> Any:
+        self._enter(call.request["host"])
+        if call.request["op"] == "socket":
+            with socket.socket(*call.request["kind"]) as made:
+                call.channel.send({"result": None}, [made.fileno()])
+            return None
+        return self._spawn(call)
+
+    def _enter(self, host: str | None) -> None:
+        """Each call has its own thread, and a network namespace belongs to a thread."""
+        if host is None:
+            return
+        if host.lower() not in self._pids:
+            raise InputError(f"unknown host {host!r}; choose from {', '.join(self._pids)}")
+        with open(f"/proc/{self._pids[host.lower()]}/ns/net") as namespace:
+            if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), _CLONE_NEWNET):
+                raise RackSchedError(f"cannot enter {host}: {os.strerror(ctypes.get_errno())}")
+
+    def _spawn(self, call: Call) -> int:
+        request, (stdin, stdout, stderr) = call.request, call.descriptors
+        try:
+            process = subprocess.Popen(
+                request["command"],
+                stdin=stdin,
+                stdout=stdout,
+                stderr=stderr,
+                cwd=request["folder"],
+                env=request["environment"],
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise InputError(f"cannot run {request['command'][0]}: {error.strerror}") from None
+        finally:
+            for descriptor in call.descriptors:
+                os.close(descriptor)
+
+        def relay_signals() -> None:
+            number = 0
+            while number != signal.SIGKILL:
+                try:
+                    number = call.channel.receive()[0]
+                except OSError:
+                    number = signal.SIGKILL
+                if process.returncode is None:
+                    with suppress(ProcessLookupError):
+                        os.killpg(process.pid, number)
+
+        call.channel.send({"result": process.pid})
+        threading.Thread(target=relay_signals, daemon=True).start()
+        return process.wait()
+
+
+def main() -> None:
+    folder = Path(sys.argv[1])
+    try:
+        network, pids = build(json.loads(sys.stdin.readline()))
+        with RpcServer(folder / "network.sock", Warden(pids).answer):
+            print("ready", flush=True)
+            sys.stdin.read()
+        del network
+    except BaseException as error:
+        print(" ".join(f"{type(error).__name__}: {error}".split()), flush=True)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

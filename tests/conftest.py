@@ -1,0 +1,42 @@
+import secrets
+from contextlib import closing
+
+import pytest
+from hypothesis import settings
+
+from racksched import load_rack
+from racksched.localrpc import runtime_folder
+from racksched.testbed.network import Network
+from tests.support.dataplane import Bench, BuiltinHarness, WiredHarness
+from tests.support.tools import BMV2
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def bench_network():
+    return closing(Network(Bench.WIRING, runtime_folder(f"test-{secrets.token_hex(4)}")))
+
+
+@pytest.fixture(scope="session")
+def bmv2():
+    """Makes harnesses on one BMv2, which gets a fresh program for each."""
+    with (
+        bench_network() as network,
+        closing(Bench(network, "bmv2")) as bench,
+        closing(bench.connect()) as device,
+    ):
+        yield lambda rack: WiredHarness(rack, bench, device)
+
+
+@pytest.fixture(params=["v1model", "tofino", "tofino2", BMV2])
+def make_switch(request):
+    """Makes a harness from rack keys: the built-in switch on each target's text, and BMv2."""
+
+    def make(**keys):
+        rack = load_rack(**{"servers": 2, "clients": 2} | keys)
+        if request.param == "bmv2":
+            return request.getfixturevalue("bmv2")(rack)
+        return BuiltinHarness(rack, request.param)
+
+    return make
