@@ -9,7 +9,7 @@ JSON_FORMAT = 1
 
 
 def print_json(result: Mapping[str, object]) -> None:
-    print(json.dumps({"format": JSON_FORMAT, **result}, indent=2))
+    print(json.dumps({"format": JSON_FORMAT, **result}, indent=2), flush=True)
 
 
 def note(text: str) -> None:

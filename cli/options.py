@@ -4,16 +4,19 @@ import argparse
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from racksched.errors import InputError
-from racksched.localrpc import runtime_folder
-from racksched.rack import POLICIES, TRACKING_MODES, Rack
+from racksched.localrpc import NobodyListening, call, runtime_folder
+from racksched.rack import POLICIES, TARGETS, TRACKING_MODES, Rack
 from racksched.rackfile import load_with
-from racksched.rackfile.kinds import NAME, Scalar, integer, seconds
+from racksched.rackfile.kinds import NAME, Scalar, integer, number, seconds
 from racksched.rackfile.nodes import Node
 from racksched.rackfile.schema import LOAD, PACKETS
 from racksched.workload import parse_workload
+
+if TYPE_CHECKING:
+    from racksched.controller.p4runtime import Tls
 
 _RACK_FLAGS = {
     "servers": "how many servers",
@@ -83,6 +86,51 @@ def add_switch_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_time_scale_option(parser: argparse.ArgumentParser, default: float | None) -> None:
+    usual = "chosen to suit the packet rate" if default is None else f"{default:g}"
+    parser.add_argument(
+        "--time-scale",
+        type=checked(number(1, 1e6)),
+        default=default,
+        help=f"how much to stretch service times and arrivals ({usual})",
+    )
+
+
+def add_target_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--target", choices=TARGETS, help="the rack file's, or else v1model")
+
+
+def add_p4runtime_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--address", help="of the switch's gRPC server, as HOST:PORT or unix:PATH")
+    parser.add_argument("--tls-ca", type=Path, help="use TLS, and trust this certificate")
+    parser.add_argument("--tls-cert", type=Path, help="our certificate, if the switch wants one")
+    parser.add_argument("--tls-key", type=Path, help="that certificate's key")
+
+
+def tls_from(args: argparse.Namespace) -> "Tls | None":
+    from racksched.controller.p4runtime import Tls
+
+    if bool(args.tls_cert) != bool(args.tls_key) or (args.tls_cert and not args.tls_ca):
+        raise InputError("--tls-cert needs --tls-key and --tls-ca; give all three")
+    return Tls(args.tls_ca, args.tls_cert, args.tls_key) if args.tls_ca else None
+
+
+def add_metrics_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--metrics", metavar="[ADDRESS:]PORT", help="serve Prometheus metrics, on loopback if bare"
+    )
+
+
+def ask_controller(args: argparse.Namespace, op: str, **arguments: object) -> Any:
+    try:
+        return call(folder_from(args) / "controller.sock", op, **arguments)
+    except NobodyListening:
+        raise NobodyListening(
+            f"no controller is in charge of {args.name!r}; "
+            "start `racksched up` or `racksched controller`, or give its --name"
+        ) from None
+
+
 def add_name_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--name", type=checked(NAME), default="rack", help="tells running racks apart"
@@ -93,14 +141,20 @@ def folder_from(args: argparse.Namespace) -> Path:
     return runtime_folder(args.name)
 
 
+def rack_flags(args: argparse.Namespace) -> dict[str, str]:
+    return {key: value for key in _RACK_FLAGS if (value := getattr(args, key, None)) is not None}
+
+
 def rack_from(args: argparse.Namespace, **overrides: object) -> Rack:
-    given = {key: getattr(args, key, None) for key in _RACK_FLAGS} | overrides
+    given = {**rack_flags(args), **overrides}
     nodes = {
         key: Node(str(value), f"--{key.replace('_', '-')}")
         for key, value in given.items()
         if value is not None
     }
     rack = load_with(args.rack, nodes)
+    if target := getattr(args, "target", None):
+        rack = replace(rack, switch=replace(rack.switch, target=target))
     changes: dict[str, Any] = {}
     if (workload := getattr(args, "workload", None)) is not None:
         try:

@@ -138,3 +138,7 @@ def _indent(text: str) -> str:
         depth += sum(map(code.count, "{(")) - sum(map(code.count, "})"))
     text = re.sub(r"\n{3,}", "\n\n", "\n".join(lines).strip())
     return re.sub(r"\n\n(?= *})|(?<={)\n\n", "\n", text) + "\n"
+
+
+def wireshark_dissector(ports: list[int]) -> str:
+    return _environment().get_template("dissector.lua.j2").render(wire=wire, ports=ports)

@@ -28,15 +28,12 @@ class Daemon:
         connect: Callable[[], Device],
         admin_socket: Path,
         replace_program: bool = False,
-        without: frozenset[str] = frozenset(),
     ) -> None:
-        """`without` names remedies to leave out (sweep, health, reconnect), for the drills."""
         self.stop = threading.Event()
         self._rack = rack
         self._connect = connect
         self._admin_socket = admin_socket
         self._replace = replace_program
-        self._without = without
         self._controller: Controller | None = None
         self._remembered: Membership | None = None
 
@@ -46,7 +43,7 @@ class Daemon:
         while not self.stop.is_set():
             try:
                 with closing(self._connect()) as device:
-                    pause, complained, wait = _FIRST_PAUSE, False, "reconnect" not in self._without
+                    pause, complained, wait = _FIRST_PAUSE, False, True
                     self._session(device)
             except SwitchLost as error:
                 if not wait:
@@ -73,11 +70,10 @@ class Daemon:
         sweeper.start()
         try:
             with RpcServer(self._admin_socket, self._answer):
-                while not self.stop.wait(controller.rack.timing.dead_after / 4):
+                while not self.stop.wait(controller.rack.timing.heartbeat):
                     if not device.is_primary():
                         raise SwitchLost("another controller has taken over")
-                    if "health" not in self._without:
-                        controller.check_health()
+                    controller.check_health()
                     controller.finish_departures()
         finally:
             ended.set()
@@ -85,9 +81,7 @@ class Daemon:
             self._rack, self._remembered = controller.rack, controller.membership
 
     def _sweep(self, controller: Controller, ended: threading.Event) -> None:
-        while "sweep" not in self._without:
-            if ended.wait(min(controller.rack.timing.max_age / 4, _LONGEST_SWEEP_PAUSE)):
-                return
+        while not ended.wait(min(controller.rack.timing.max_age / 4, _LONGEST_SWEEP_PAUSE)):
             try:
                 controller.sweep()
             except (RackSchedError, ValueError) as error:  # gRPC's word for a closed channel

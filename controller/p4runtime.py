@@ -267,3 +267,19 @@ def _fill_key(entry: Any, table: Any, key: Key) -> None:
     elif key[1]:  # P4Runtime leaves out a prefix that matches everything
         prefix = entry.match.add(field_id=first.id).lpm
         prefix.value, prefix.prefix_len = _bytes(key[0]), key[1]
+
+
+def open_shell(address: str, tls: Tls | None) -> None:
+    """p4runtime-shell, below any controller: it can read, and writes only while none runs."""
+    from p4runtime_sh import shell as interactive
+
+    try:
+        interactive.setup(DEVICE_ID, address, (0, 1), ssl_options=tls and tls.shell_options())
+    except (SystemExit, shell.P4RuntimeException):
+        raise SwitchLost(f"no programmed switch answers at {address}; run `racksched up`") from None
+    try:
+        import IPython
+
+        IPython.start_ipython(user_ns=dict(vars(interactive)), argv=[])
+    finally:
+        interactive.teardown()

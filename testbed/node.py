@@ -37,7 +37,6 @@ def _controller(setup: Setup, folder: Path, mode: str) -> None:
         lambda: P4RuntimeDevice(f"unix:{folder}/p4runtime.sock", build),
         folder / "controller.sock",
         replace_program=mode == "replace",
-        without=setup.without,
     ).run(wait=True)
 
 

@@ -27,6 +27,5 @@ class Setup:
     journals: bool = True  # off for a rack that stays up, whose journals would grow for ever
     faults: Faults | None = None
     agents: bool = True  # off when the user starts servers of their own
-    # To show that a check can fail: remedies to leave out, and a change to the program's text.
-    without: frozenset[str] = frozenset()
+    # To show that a check can fail: text in the program, and what to put in its place.
     sabotage: tuple[str, str] | None = None

@@ -16,7 +16,7 @@ from racksched.codegen.generate import generate
 from racksched.controller.device import software_ports
 from racksched.endpoint import OpenSocket
 from racksched.errors import RackSchedError
-from racksched.localrpc import NobodyListening, call, runtime_folder
+from racksched.localrpc import call, runtime_folder
 from racksched.server_agent.journal import Line, read_journal
 from racksched.testbed.network import Network, Process, check_machine, python_module
 from racksched.testbed.settings import Setup
@@ -142,7 +142,7 @@ class Testbed:
     def is_serving(self) -> bool:
         try:
             servers = self.status()["servers"]
-        except NobodyListening:
+        except RackSchedError:
             return False
         waiting = (each["state"] == "down" or not each["heard"] for each in servers)
         return not (self.setup.agents and any(waiting))

@@ -1,0 +1,44 @@
+import argparse
+import logging
+
+from racksched.cli import options
+from racksched.cli.display import note
+from racksched.errors import InputError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_rack_options(parser)
+    options.add_target_option(parser)
+    parser.add_argument(
+        "--switch", choices=("bmv2", "builtin"), default="bmv2", help="which runs v1model (bmv2)"
+    )
+    options.add_p4runtime_options(parser)
+    options.add_name_option(parser)
+    options.add_metrics_option(parser)
+    parser.add_argument("--wait", action="store_true", help="for a switch that is not up yet")
+    parser.add_argument("--replace", action="store_true", help="load the program afresh")
+
+
+def run(args: argparse.Namespace) -> int:
+    from racksched.codegen.generate import generate
+    from racksched.controller.connect import connect
+    from racksched.controller.daemon import Daemon
+    from racksched.controller.pipes import check_cpu_port
+
+    rack, tls = options.rack_from(args), options.tls_from(args)
+    generate(rack, rack.switch.target)  # refuses what cannot fit before the switch is touched
+    switch, address = args.switch, args.address or "127.0.0.1:9559"
+    if rack.switch.target != "v1model":
+        check_cpu_port(rack)
+        if args.replace:
+            raise InputError("--replace: a Tofino takes its program from `racksched deploy`")
+        switch, address = rack.switch.target, args.address or "127.0.0.1:50052"
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", force=True)
+    admin_socket = options.folder_from(args) / "controller.sock"
+    daemon = Daemon(rack, lambda: connect(switch, address, tls), admin_socket, args.replace)
+    if args.metrics:
+        from racksched.controller.metrics import serve_metrics
+
+        note(f"Metrics are on port {serve_metrics(args.metrics, daemon.status)}.")
+    daemon.run(args.wait)
+    return 0

@@ -1,0 +1,50 @@
+import argparse
+from pathlib import Path
+
+from racksched.cli import options
+from racksched.cli.display import progress
+from racksched.cli.report import conclude
+from racksched.errors import InputError, require_extra
+from racksched.output import check_writable
+
+NAMES = ("loss", "server-crash", "switch-restart", "controller-restart", "reconfigure", "overflow")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("drill", choices=NAMES)
+    options.add_rack_options(parser)
+    options.add_traffic_options(parser)
+    options.add_switch_option(parser)
+    options.add_duration_option(parser, 10)
+    parser.add_argument("--plot", type=Path, help="draw throughput and p99 to a PNG or SVG file")
+    parser.add_argument(
+        "--without-remedy", action="store_true", help="turn the remedy off, to see the drill fail"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    from racksched.testbed.drills import DRILLS
+    from racksched.testbed.run import RunOptions
+
+    if not (args.rack or args.servers or args.workers):
+        args.servers = "8"
+    args.packets = args.packets or 3
+    args.load = args.load or (None if args.rack else 0.6)
+    rack = options.rack_from(args)
+    if args.plot:
+        if args.plot.suffix.lower() not in (".png", ".svg"):
+            raise InputError(f"--plot: cannot draw {args.plot}; end its name in .png or .svg")
+        require_extra("matplotlib", "plot")
+        check_writable(args.plot)
+    chosen = RunOptions(args.switch, args.duration, args.seed)
+    drill = DRILLS[args.drill](rack, chosen, remedy=not args.without_remedy)
+    with progress(args.drill, args.duration) as update:
+        report = drill.run(update)
+    if args.plot:
+        from racksched.testbed.timeline import plot_timeline
+
+        plot_timeline(report.offered, drill.events, args.drill, args.plot)
+    status = conclude(report.figures, args.json)
+    for promise, held in () if args.json else report.figures["promises"].items():
+        print(f"{'held ' if held else 'BROKE'}  {promise}")
+    return status

@@ -1,0 +1,38 @@
+import argparse
+from pathlib import Path
+
+from racksched.cli.display import print_json
+from racksched.cli.options import add_rack_options, add_target_option, rack_from
+from racksched.codegen.generate import ENTRY_FILE, generate
+from racksched.errors import InputError
+from racksched.output import write_files
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_rack_options(parser)
+    add_target_option(parser)
+    parser.add_argument("--out", type=Path, default=Path("p4"), help="the folder to write (p4)")
+    parser.add_argument(
+        "--tutorials",
+        action="store_true",
+        help="lay it out as a p4lang/tutorials exercise, with topology and table entries",
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    rack = rack_from(args)
+    program = generate(rack, rack.switch.target)
+    files = program.files
+    if args.tutorials:
+        from racksched.controller.tutorials import tutorial_files
+
+        if program.target != "v1model":
+            raise InputError("--tutorials: the tutorials run BMv2; use --target v1model")
+        files = tutorial_files(rack, program)
+    write_files(args.out, files)
+    entry = str(args.out / ENTRY_FILE)
+    if args.json:
+        print_json({"target": program.target, "entry": entry, "files": sorted(files)})
+    else:
+        print(f"Wrote {entry} and {len(files) - 1} more files, for {program.target}.")
+    return 0

@@ -1,0 +1,92 @@
+"""Finds the subcommand, and turns errors into one line and an exit status."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from racksched import __version__
+from racksched.cli.display import note, print_json
+from racksched.errors import InputError, RackSchedError, unknown_name
+
+# Each has a module of its name, with `configure(parser)` and `run(args)`.
+COMMANDS = {
+    "init": "write a starting rack file",
+    "doctor": "say what this machine has, and what it lacks",
+    "generate": "write the rack's P4 program",
+    "compile": "compile the program, and show what it takes of a Tofino",
+    "run": "drive the rack in Mininet, and report",
+    "demo": "compare three policies on the same arrivals",
+    "drill": "run with one fault, and check the promises",
+    "simulate": "model the rack at microsecond scale",
+    "sweep": "plot p99 against load",
+    "figures": "redraw the paper's evaluation",
+    "up": "keep a Mininet rack up until stopped",
+    "exec": "run a command on a host of that rack",
+    "deploy": "install the program in P4 Studio",
+    "controller": "program a switch, and look after it",
+    "agent": "serve requests on this host",
+    "client": "send the rack's traffic from this host",
+    "status": "show what the controller sees",
+    "server": "add, drain or remove a server",
+    "apply": "make the running rack follow an edited file",
+    "shell": "open p4runtime-shell on the switch",
+    "export": "print the JSON Schema, the Wireshark dissector or shell completion",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def build_parser(configured: Sequence[str]) -> argparse.ArgumentParser:
+    """Only the `configured` subcommands are imported."""
+    parser = _Parser(
+        prog="racksched", description="Schedule requests over a rack from its P4 switch."
+    )
+    parser.add_argument("--version", action="version", version=f"racksched {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        # Without abbreviations, a new flag cannot break a script that used a short form.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name in configured:
+            module = import_module(f"racksched.cli.{name}")
+            module.configure(command)
+            command.set_defaults(run=module.run, whole_parser=lambda: build_parser(list(COMMANDS)))
+    return parser
+
+
+def _dispatch(words: list[str]) -> int:
+    if words and not words[0].startswith("-") and words[0] not in COMMANDS:
+        raise InputError(unknown_name("command", words[0], COMMANDS))
+    parser = build_parser(words[:1])
+    args = parser.parse_args(words)
+    if args.command is None:
+        parser.print_help()
+        return 2
+    status: int = args.run(args)
+    sys.stdout.flush()
+    return status
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    # So that a SIGTERM tidies up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        return _dispatch(words)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (RackSchedError, OSError) as error:
+        message = " ".join(str(error).splitlines())
+        note(message)
+        if "--json" in words:
+            print_json({"error": message})
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130

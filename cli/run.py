@@ -1,0 +1,27 @@
+import argparse
+from pathlib import Path
+
+from racksched.cli import options
+from racksched.cli.display import progress
+from racksched.cli.report import conclude
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_rack_options(parser)
+    options.add_traffic_options(parser)
+    options.add_switch_option(parser)
+    options.add_duration_option(parser, 10)
+    options.add_time_scale_option(parser, None)
+    options.add_transport_option(parser)
+    parser.add_argument("--pcap", type=Path, help="save the switch's traffic to this file")
+
+
+def run(args: argparse.Namespace) -> int:
+    from racksched.testbed.run import RunOptions, run_rack
+
+    rack = options.rack_from(args)
+    pcap = args.pcap.absolute() if args.pcap else None
+    chosen = RunOptions(args.switch, args.duration, args.seed, args.transport, args.time_scale, pcap)
+    with progress(f"{rack.policy} on {len(rack.servers)} servers", args.duration) as update:
+        report = run_rack(rack, chosen, update)
+    return conclude(report.to_json(), args.json)

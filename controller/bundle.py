@@ -1,0 +1,56 @@
+"""A folder to carry to a switch: bundle.json, the rack file with what it names, and the P4."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+from racksched import __version__
+from racksched.controller.deploy import Deployment
+from racksched.errors import InputError
+from racksched.output import write_files
+from racksched.rack import Rack
+from racksched.rackfile import load_rack
+
+FORMAT_VERSION = 1
+_MANIFEST = "bundle.json"
+
+
+def _named_files(rack: Rack) -> list[Path]:
+    functions = [s.handler for s in rack.services] + [t.driver for t in rack.traffic]
+    names = [function.rpartition(":")[0] for function in functions if function]
+    paths = [rack.folder / name for name in [*names, *(t.workload.name for t in rack.traffic)]]
+    return [path for path in [*paths, rack.custom_select] if path and path.is_file()]
+
+
+def write_bundle(deployment: Deployment, folder: Path) -> None:
+    rack, program = deployment.rack, deployment.program
+    manifest = {
+        "format": FORMAT_VERSION,
+        "made_by": __version__,
+        "target": program.target,
+        "flags": deployment.flags,
+    }
+    files: dict[str, str | bytes] = {f"p4/{name}": text for name, text in program.files.items()}
+    for path in _named_files(rack):
+        if not path.resolve().is_relative_to(rack.folder):
+            raise InputError(f"{path} is outside the rack file's folder; move it there")
+        files[str(path.resolve().relative_to(rack.folder))] = path.read_bytes()
+    files["rack.yaml"] = deployment.rack_file.read_bytes()
+    files[_MANIFEST] = json.dumps(manifest, indent=2) + "\n"
+    write_files(folder, files)
+
+
+def open_bundle(folder: Path) -> Deployment:
+    """The program is generated again, so that it always suits this release's controller."""
+    try:
+        manifest = json.loads((folder / _MANIFEST).read_text())
+        version, target, flags = (manifest[key] for key in ("format", "target", "flags"))
+        if version == FORMAT_VERSION and (target not in ("tofino", "tofino2") or flags != {**flags}):
+            raise ValueError
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{folder} has no valid {_MANIFEST}; make it with --bundle") from None
+    if version != FORMAT_VERSION:
+        raise InputError(f"{folder} is a bundle of format {version}; upgrade RackSched")
+    rack = load_rack(folder / "rack.yaml", **flags)
+    rack = replace(rack, switch=replace(rack.switch, target=target))
+    return Deployment.of(rack, folder / "rack.yaml", flags)

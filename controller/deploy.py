@@ -1,0 +1,106 @@
+"""Installs a program where P4 Studio's run_switchd.sh looks for it."""
+
+import json
+import os
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from racksched.codegen.compilers import STUDIO_HOME, compile_arguments, compile_program
+from racksched.codegen.generate import Program, generate
+from racksched.controller.pipes import check_cpu_port
+from racksched.errors import RackSchedError
+from racksched.output import check_writable, write_files
+from racksched.rack import Rack
+
+_CONNECTORS = {"tofino": 65, "tofino2": 33}  # the most that a chip has, with its CPU port
+_CHANNELS = {"tofino": 4, "tofino2": 8}
+
+
+def studio_install() -> Path:
+    if not os.environ.get("SDE"):
+        raise RackSchedError(
+            f"$SDE is not set; set it to P4 Studio's folder ({STUDIO_HOME}), "
+            "or use --bundle to prepare for another machine"
+        )
+    install = Path(os.environ.get("SDE_INSTALL") or Path(os.environ["SDE"], "install"))
+    if not (install / "share").is_dir():
+        raise RackSchedError(f"{install} is no P4 Studio installation; set $SDE_INSTALL")
+    return install
+
+
+def _check_ports(rack: Rack, target: str) -> None:
+    for host in rack.hosts:
+        connector, _, channel = host.port.partition("/")
+        if int(connector) > _CONNECTORS[target] or int(channel or 0) >= _CHANNELS[target]:
+            raise rack.error(
+                "servers",
+                f"{host.name} has port {host.port}, which no {target} has; use connectors 1 to "
+                f"{_CONNECTORS[target]} and channels 0 to {_CHANNELS[target] - 1}",
+            )
+
+
+@dataclass(frozen=True)
+class Deployment:
+    rack: Rack
+    rack_file: Path
+    flags: Mapping[str, str]  # top-level keys that override the file's
+    program: Program
+
+    @classmethod
+    def of(cls, rack: Rack, rack_file: Path, flags: Mapping[str, str]) -> "Deployment":
+        target = rack.switch.target
+        if target == "v1model":
+            raise rack.error("switch", "deploy is for a Tofino; set switch.target, or --target")
+        check_cpu_port(rack)
+        _check_ports(rack, target)
+        return cls(rack, rack_file, flags, generate(rack, target))
+
+    def _artifacts(self) -> dict[str, str]:
+        """From the compiler's output folder, to their places under $SDE_INSTALL."""
+        target = self.program.target
+        home = f"share/{target}pd/racksched"
+        return {
+            "bfrt.json": f"{home}/bf-rt.json",
+            "pipe/context.json": f"{home}/pipe/context.json",
+            f"pipe/{target}.bin": f"{home}/pipe/{target}.bin",
+        }
+
+    def _conf_path(self) -> str:
+        return f"share/p4/targets/{self.program.target}/racksched.conf"
+
+    def steps(self, dry_run: bool) -> list[str]:
+        """A dry run needs no P4 Studio."""
+        install = Path("$SDE_INSTALL") if dry_run else studio_install()
+        return [
+            f"generate the program for {self.program.target}",
+            f"compile it: bf-p4c {shlex.join(compile_arguments(self.program.target))}",
+            *(f"write {install / p}" for p in (*self._artifacts().values(), self._conf_path())),
+        ]
+
+    def install(self) -> None:
+        install = studio_install()
+        check_writable(install / self._conf_path())
+        output = compile_program(self.program).folder / "out"
+        files = {place: (output / name).read_bytes() for name, place in self._artifacts().items()}
+        write_files(install, {**files, self._conf_path(): self._conf(output)})
+
+    def _conf(self, output: Path) -> str:
+        """The compiler's own, with its paths made relative to $SDE_INSTALL."""
+        conf = json.loads((output / "racksched.conf").read_text())
+        schema, context, binary = self._artifacts().values()
+        (program,) = conf["p4_devices"][0]["p4_programs"]
+        (pipeline,) = program["p4_pipelines"]
+        program["bfrt-config"] = schema
+        pipeline |= {"context": context, "config": binary, "path": str(Path(schema).parent)}
+        return json.dumps(conf, indent=4) + "\n"
+
+    def next_commands(self) -> list[str]:
+        flags = [word for k, v in self.flags.items() for word in (f"--{k.replace('_', '-')}", v)]
+        rack, target = shlex.join([str(self.rack_file), *flags]), self.program.target
+        return [
+            f"$SDE/run_switchd.sh -p racksched --arch {'tf1' if target == 'tofino' else 'tf2'}",
+            f"racksched controller {rack} --target {target}",
+            f"racksched agent {rack} --host {self.rack.servers[0].name}  # and so on each server",
+        ]

@@ -1,0 +1,238 @@
+"""The six drills."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from racksched.client.load import Outcome
+from racksched.rack import ReqTable, Timing
+from racksched.server_agent.journal import Happened
+from racksched.testbed.audit import Key, Trace
+from racksched.testbed.drill import Drill
+from racksched.testbed.run import Report
+from racksched.testbed.settings import Faults, Setup
+from racksched.testbed.shim import Fault, read_faults
+from racksched.wire import PacketType
+
+# Longer than any packet is on its way, even on a busy machine.
+_IN_FLIGHT = 0.25
+
+
+def _with(setup: Setup, **changes: Any) -> Setup:
+    return replace(setup, rack=replace(setup.rack, **changes))
+
+
+def _retrying(setup: Setup, retry: float, **changes: float) -> Setup:
+    return _with(setup, timing=replace(setup.rack.timing, retry=retry, **changes))
+
+
+def _arrivals(report: Report, server: str, start: float, end: float) -> int:
+    """Requests whose first packet to arrive anywhere reached `server` between two times."""
+    firsts = (trace.lines[0] for trace in report.traces.values() if trace.lines)
+    return sum(name == server and start <= line.time <= end for name, line in firsts)
+
+
+class Loss(Drill):
+    """The remedy is the marked retry."""
+
+    zeros = ("lost",)
+
+    def prepare(self, setup: Setup) -> Setup:
+        deadline = setup.rack.timing.deadline
+        setup = _retrying(setup, deadline / 25 if self.remedy else deadline)
+        return replace(setup, faults=Faults())
+
+    @cached_property
+    def _faults(self) -> dict[Key, list[Fault]]:
+        return read_faults(self.testbed.folder / "faults.log")
+
+    def is_stray(self, key: Key, trace: Trace) -> bool:
+        return explains_stray(self._faults.get(key, []), trace)
+
+    def judge(self, report: Report) -> None:
+        kinds = {fault.kind for faults in self._faults.values() for fault in faults}
+        self.promises["packets were lost, duplicated and reordered"] = len(kinds) == 3
+        twice = (trace for trace in report.traces.values() if trace.ran_twice)
+        self.promises["only a stray ran twice"] = all(trace.is_split for trace in twice)
+
+
+def explains_stray(faults: list[Fault], trace: Trace) -> bool:
+    """A packet may stray only if a fault made it reach the switch while it had no entry."""
+    home = trace.server or trace.lines[0][0]
+    arrivals = [line for server, line in trace.where(Happened.RECEIVED) if server != home]
+    answers = [line.time for _, line in trace.where(Happened.ANSWERED)]
+    late = {f.packet_type for f in faults if f.to_switch and f.kind != "lost"}
+    for line in arrivals:
+        after_reply = bool(answers) and line.time > answers[0]
+        if line.packet_type == PacketType.RETRY:
+            # Any fault can cause a retry; its slot was freed and reused, or not yet taken.
+            allowed = bool(faults) if after_reply else bool(late)
+        elif line.packet_type == PacketType.HAND_BACK or not after_reply:
+            overtaken = any(seen.packet_type == PacketType.RETRY for _, seen in trace.lines)
+            handed_back = bool(trace.where(Happened.HANDED_BACK))
+            allowed = (bool(late) and overtaken) or (bool(faults) and handed_back)
+        else:
+            allowed = line.packet_type in late
+        if not allowed:
+            return False
+    return True
+
+
+class ServerCrash(Drill):
+    """The remedy is the controller's health check."""
+
+    zeros = ("lost",)
+    fewest_servers = 2
+
+    def prepare(self, setup: Setup) -> Setup:
+        self._victim = setup.rack.servers[len(setup.rack.servers) // 2].name
+        setup = _retrying(setup, setup.rack.timing.deadline / 6, dead_after=Timing.dead_after)
+        return setup if self.remedy else _retrying(setup, setup.rack.timing.retry, dead_after=math.inf)
+
+    def _delivered(self) -> int:
+        servers = self.testbed.status()["servers"]
+        return int(next(each["packets"] for each in servers if each["name"] == self._victim))
+
+    def script(self) -> Iterator[float]:
+        yield 0.2
+        self.testbed.kill(f"agent {self._victim}")
+        self._crashed = self.mark(f"{self._victim} crashes")
+        time.sleep(1)
+        delivered = self._delivered()
+        yield 0.6
+        self.promises["the dead server got nothing after 1 s"] = self._delivered() == delivered
+        self.testbed.start_agent(self._victim)
+        self._restarted = self.mark(f"{self._victim} restarts")
+
+    def is_cut_off(self, outcome: Outcome, trace: Trace, started: float) -> bool:
+        early = [name for name, line in trace.lines if line.time < self._crashed]
+        blind = self._crashed - _IN_FLIGHT <= started + outcome.due <= self._crashed + 1
+        return self._victim in early or (blind and not trace.is_split)
+
+    def judge(self, report: Report) -> None:
+        returned = _arrivals(report, self._victim, self._restarted, time.monotonic())
+        self.promises["it got requests again once it had restarted"] = returned > 0
+
+
+class SwitchRestart(Drill):
+    """The remedy is the controller's reconnection."""
+
+    zeros = ("lost",)
+
+    def prepare(self, setup: Setup) -> Setup:
+        self._back = 0.0
+        return _retrying(setup, setup.rack.timing.deadline / 3)
+
+    def script(self) -> Iterator[float]:
+        yield 0.2
+        if not self.remedy:
+            self.testbed.kill("controller")
+        self._stopped = self.mark("the switch stops")
+        self.testbed.kill("switch")
+        yield 0.3
+        self.testbed.start_switch()
+        self.mark("it restarts")
+        for step in range(31, 90):
+            yield step / 100
+            if self.testbed.is_serving():
+                self._back = self.mark("it is programmed")
+                return
+
+    def is_cut_off(self, outcome: Outcome, trace: Trace, started: float) -> bool:
+        back = self._back or self._stopped
+        return started + outcome.ended >= self._stopped and started + outcome.due <= back
+
+    def judge(self, report: Report) -> None:
+        self.promises["the controller programmed the new switch"] = bool(self._back)
+
+
+class ControllerRestart(Drill):
+    """The remedy is adoption."""
+
+    fewest_servers = 4
+
+    def script(self) -> Iterator[float]:
+        drained = self.setup.rack.servers[0].name
+        yield 0.15
+        self.testbed.control("drain", server=drained)
+        yield 0.3
+        before = self.testbed.status()
+        self.testbed.kill("controller")
+        self._gone = self.mark("the controller is killed")
+        yield 0.55
+        self.testbed.start_controller(replace_program=not self.remedy)
+        self._back = self.mark("it restarts")
+        self.testbed.wait_until(self.testbed.is_serving, "the controller")
+        after = self.testbed.status()
+        states = [[server["state"] for server in each["servers"]] for each in (before, after)]
+        self.promises[f"it adopted the switch, with {drained} still drained"] = (
+            after["adopted"] and states[0] == states[1]
+        )
+
+    def judge(self, report: Report) -> None:
+        start, outcomes = report.offered.started, report.offered.outcomes
+        meanwhile = (o for o in outcomes if self._gone < start + o.due < start + o.ended < self._back)
+        self.promises["traffic flowed with no controller"] = any(
+            outcome.result == "completed" for outcome in meanwhile
+        )
+
+
+class Reconfigure(Drill):
+    """The remedy is the ReqTable: without room there, requests go by the hash, which moves."""
+
+    fewest_servers = 6
+    packet_gap = 0.04
+
+    def prepare(self, setup: Setup) -> Setup:
+        self._times: list[float] = []
+        servers = setup.rack.servers
+        self._removed, self._drained = servers[len(servers) // 2].name, servers[0].name
+        return setup if self.remedy else _with(setup, req_table=ReqTable(1, 2))
+
+    def script(self) -> Iterator[float]:
+        changes = ("remove", "drain", "add", "add")
+        servers = (self._removed, self._drained) * 2
+        for fraction, change, server in zip((0.15, 0.35, 0.55, 0.75), changes, servers, strict=True):
+            yield fraction
+            self._times.append(self.mark(f"{change} {server}"))
+            self.testbed.control(change, server=server)
+            self._times.append(time.monotonic())
+
+    def judge(self, report: Report) -> None:
+        received = ([line.time for _, line in t.where(Happened.RECEIVED)] for t in report.traces.values())
+        spans = [(times[0], times[-1]) for times in received if times]
+        self.promises["requests straddled every change"] = all(
+            any(first < moment < last for first, last in spans) for moment in self._times
+        )
+        for number, server in enumerate((self._removed, self._drained)):
+            out, back = self._times[2 * number + 1] + _IN_FLIGHT, self._times[2 * number + 4]
+            self.promises[f"{server} got no new request while it was out, and did again after"] = (
+                _arrivals(report, server, out, back) == 0
+                and _arrivals(report, server, back, time.monotonic()) > 0
+            )
+
+
+class Overflow(Drill):
+    """The remedy is the hash fallback."""
+
+    def prepare(self, setup: Setup) -> Setup:
+        setup = _with(setup, req_table=ReqTable(3, 16))
+        by_policy = "meta.server = meta.fallback[15:0]", "meta.server = meta.choice[15:0] & 0x1ff"
+        return setup if self.remedy else replace(setup, sabotage=by_policy)
+
+    def judge(self, report: Report) -> None:
+        report.figures["overflows"] = self.testbed.status()["overflows"]
+        self.promises["requests overflowed the table"] = report.figures["overflows"] > 0
+
+
+DRILLS: dict[str, type[Drill]] = {
+    "loss": Loss,
+    "server-crash": ServerCrash,
+    "switch-restart": SwitchRestart,
+    "controller-restart": ControllerRestart,
+    "reconfigure": Reconfigure,
+    "overflow": Overflow,
+}
