@@ -106,7 +106,9 @@ class Tna(Architecture):
         self.run(deparser, packets.packet_out(compiler), hdr, meta, dprsr)
         compiler.emit(f"if {drop} & 1 or {port} == {_NO_PORT}: return None")
         # An empty egress parser accepts any frame, so only a bypass is certain to leave it whole.
-        compiler.emit(f"return ({port}, out + data[at:]) if {tm.bits('bypass_egress').code} else None")
+        compiler.emit(
+            f"return ({port}, out + data[at:]) if {tm.bits('bypass_egress').code} else None"
+        )
 
     def _min(self, call: ast.Call, scope: Scope) -> Bits:
         left, right = (self.compiler.bits(each, scope) for each in arguments(call, 2))
@@ -218,6 +220,8 @@ class Tna(Architecture):
             data = operators.concatenate(parts, call.where)
             if not data.width or data.width % 8 or data.width > 64:
                 raise unsupported(call.where, "resubmit data that is not 1 to 8 whole bytes")
-            self.compiler.emit(f"return again(frame, port, {data.code}.to_bytes({data.width // 8}))")
+            self.compiler.emit(
+                f"return again(frame, port, {data.code}.to_bytes({data.width // 8}))"
+            )
 
         return Object({"emit": Function(emit)})

@@ -75,7 +75,9 @@ class V1Model(Architecture):
 
     def _checksum(self, algorithm: ast.Node, data: ast.Node, scope: Scope) -> Bits:
         externs.option(self.compiler, algorithm, scope)
-        return externs.internet_checksum(self.compiler, self.compiler.items(data, scope), data.where)
+        return externs.internet_checksum(
+            self.compiler, self.compiler.items(data, scope), data.where
+        )
 
     def _hash(self, call: ast.Call, scope: Scope) -> None:
         target, algorithm, base, data, limit = arguments(call, 5)

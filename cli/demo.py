@@ -44,7 +44,11 @@ def run(args: argparse.Namespace) -> int:
             f"Emulated on {switch}; time is stretched {scale:g} times",
             ("policy", "completed", "lost", "split", "p50 ms", "p99 ms"),
             [
-                (policy, *(each[key] for key in counts), *(milliseconds(each[p]) for p in _LATENCIES))
+                (
+                    policy,
+                    *(each[key] for key in counts),
+                    *(milliseconds(each[p]) for p in _LATENCIES),
+                )
                 for policy, each in runs.items()
             ],
         )

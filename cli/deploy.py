@@ -31,7 +31,10 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("deploy needs a rack file or a bundle; `racksched init` writes the first")
     if args.bundle:
         steps = [f"write the program and the rack file to {args.bundle}"]
-        following = [f"copy {args.bundle} to the switch", shlex.join(["racksched", "deploy", args.bundle.name])]
+        following = [
+            f"copy {args.bundle} to the switch",
+            shlex.join(["racksched", "deploy", args.bundle.name]),
+        ]
     else:
         steps, following = deployment.steps(args.dry_run), deployment.next_commands()
     for step in steps:

@@ -31,7 +31,12 @@ def _checks() -> list[tuple[str, object, str, str]]:
         ("p4c", find_compiler("v1model"), "compile for v1model, and --switch bmv2", P4C_HOME),
         ("BMv2", shutil.which(BMV2), "the reference switch in the testbed", BMV2_HOME),
         ("Tofino compiler", find_compiler("tofino"), "compile for a Tofino", STUDIO_HOME),
-        ("P4 Studio", install.is_dir() and install, "deploy, and a Tofino's controller", STUDIO_HOME),
+        (
+            "P4 Studio",
+            install.is_dir() and install,
+            "deploy, and a Tofino's controller",
+            STUDIO_HOME,
+        ),
         *(
             (module, bool(find_spec(module)), adds, f'pip install ".[{extra}]" in your clone')
             for module, extra, adds in (

@@ -21,7 +21,9 @@ def run(args: argparse.Namespace) -> int:
 
     rack = options.rack_from(args)
     pcap = args.pcap.absolute() if args.pcap else None
-    chosen = RunOptions(args.switch, args.duration, args.seed, args.transport, args.time_scale, pcap)
+    chosen = RunOptions(
+        args.switch, args.duration, args.seed, args.transport, args.time_scale, pcap
+    )
     with progress(f"{rack.policy} on {len(rack.servers)} servers", args.duration) as update:
         report = run_rack(rack, chosen, update)
     return conclude(report.to_json(), args.json)

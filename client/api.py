@@ -202,7 +202,9 @@ class Related:
     async def call(self, payload: bytes, *, deadline: float | None = None) -> bytes:
         return await self._call(payload, deadline, 1, 0.0)
 
-    async def _call(self, payload: bytes, deadline: float | None, packets: int, gap: float) -> bytes:
+    async def _call(
+        self, payload: bytes, deadline: float | None, packets: int, gap: float
+    ) -> bytes:
         if self._made == self._header.step_count:
             raise InputError(f"all {self._made} related calls are made; ask for a larger count")
         header = replace(self._header, step_index=self._made)

@@ -55,7 +55,9 @@ class LoadOptions:
     packet_gap: float = 0.0
 
 
-def _arrivals(rack: Rack, index: int, options: LoadOptions) -> Iterator[tuple[float, int, list[float]]]:
+def _arrivals(
+    rack: Rack, index: int, options: LoadOptions
+) -> Iterator[tuple[float, int, list[float]]]:
     """Each class has its own stream, so a change of policy or of another class leaves it alone."""
     traffic, rng = rack.traffic[index], random.Random(f"{options.seed}/{index}")
     rate, due = rack.rate_rps(traffic) / traffic.steps / options.time_scale, 0.0

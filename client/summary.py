@@ -14,7 +14,9 @@ _WARM_UP = 0.1
 
 def percentile_us(latencies: Sequence[float], fraction: float) -> float | None:
     """`latencies` are sorted seconds."""
-    return round(latencies[math.ceil(fraction * len(latencies)) - 1] * 1e6, 1) if latencies else None
+    return (
+        round(latencies[math.ceil(fraction * len(latencies)) - 1] * 1e6, 1) if latencies else None
+    )
 
 
 def summarize(

@@ -42,7 +42,9 @@ class TcpClientEndpoint:
         live = ((n, e) for n, e in self._exchanges.items() if now - e.opened < self._max_age)
         connection = Connection(self._raw, self._ports[header.request_id % _PORTS], to)
         later = replace(header, type=PacketType.LATER)
-        self._exchanges = dict(live) | {later.request_id: _Exchange(connection, later, payload, now)}
+        self._exchanges = dict(live) | {
+            later.request_id: _Exchange(connection, later, payload, now)
+        }
         connection.send("S", header)
 
     def receive(self) -> Received | None:

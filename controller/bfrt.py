@@ -62,7 +62,9 @@ class BfrtDevice:
             client_id = random.SystemRandom().randrange(1, 1 << 31)
             self._client = api.ClientInterface(address, client_id, device_id=0, num_tries=2)
         except RuntimeError:
-            raise SwitchLost(f"no BF Runtime answer from {address}; is bf_switchd running?") from None
+            raise SwitchLost(
+                f"no BF Runtime answer from {address}; is bf_switchd running?"
+            ) from None
         try:
             with self._calling():
                 self._info = self._client.bfrt_info_get(PROGRAM_NAME)
@@ -161,10 +163,19 @@ class BfrtDevice:
             }
             for number, host in {ports.numbers[host.port]: host for host in rack.hosts}.items():
                 key, speed = self._key(table, (number,)), f"BF_SPEED_{host.speed}"
-                settings = [field("$FEC", str_val=_FEC[host.fec]), field("$PORT_ENABLE", bool_val=True)]
+                settings = [
+                    field("$FEC", str_val=_FEC[host.fec]),
+                    field("$PORT_ENABLE", bool_val=True),
+                ]
                 now = present.get(number, {})
-                fec = now.get("$FEC", "").replace("_RS", "_REED_SOLOMON").replace("_FC", "_FIRECODE")
-                if (now.get("$SPEED"), fec, now.get("$PORT_ENABLE")) == (speed, _FEC[host.fec], True):
+                fec = (
+                    now.get("$FEC", "").replace("_RS", "_REED_SOLOMON").replace("_FC", "_FIRECODE")
+                )
+                if (now.get("$SPEED"), fec, now.get("$PORT_ENABLE")) == (
+                    speed,
+                    _FEC[host.fec],
+                    True,
+                ):
                     continue  # adding it again would drop the link
                 if now:
                     table.entry_del(self._all_pipes, [key])

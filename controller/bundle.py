@@ -45,7 +45,9 @@ def open_bundle(folder: Path) -> Deployment:
     try:
         manifest = json.loads((folder / _MANIFEST).read_text())
         version, target, flags = (manifest[key] for key in ("format", "target", "flags"))
-        if version == FORMAT_VERSION and (target not in ("tofino", "tofino2") or flags != {**flags}):
+        if version == FORMAT_VERSION and (
+            target not in ("tofino", "tofino2") or flags != {**flags}
+        ):
             raise ValueError
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{folder} has no valid {_MANIFEST}; make it with --bundle") from None

@@ -54,7 +54,9 @@ def tables_for(
     tables["forward.deliver"] = {
         (m.id,): ("to_server", (m.port, _mac(m.mac), _ip(m.address), m.id)) for m in members
     }
-    tables["classify.sender"] = {(m.port, _ip(m.address)): ("from_server", (m.id,)) for m in members}
+    tables["classify.sender"] = {
+        (m.port, _ip(m.address)): ("from_server", (m.id,)) for m in members
+    }
     tables["req_table.member"] = dict.fromkeys(membership.routable(), ("NoAction", ()))
     tables |= {"choose.buckets": {}, "load_table.sample": {}, "hint.active": {}}
     for group in range(plan.groups):
@@ -81,7 +83,9 @@ def _rows(entries: Entries, group: int, count: int) -> list[Row]:
 def _plain_forwarding(rack: Rack, membership: Membership, ports: Ports) -> Tables:
     hosts = {host.address: (ports.numbers[host.port], host.mac) for host in rack.hosts}
     hosts |= {member.address: (member.port, member.mac) for member in membership.members.values()}
-    route: Entries = {(_ip(ip), 32): ("to_host", (port, _mac(mac))) for ip, (port, mac) in hosts.items()}
+    route: Entries = {
+        (_ip(ip), 32): ("to_host", (port, _mac(mac))) for ip, (port, mac) in hosts.items()
+    }
     if rack.uplink:
         route[0, 0] = route[_ip(rack.uplink.address), 32]
     # Beside an ordinary switch, hosts answer for themselves.

@@ -106,7 +106,9 @@ def describe(
     rack: Rack, server: ServerHost, number: int, ports: Mapping[str, int], state: State
 ) -> Member:
     groups = frozenset(group.id for group in rack.groups if server.name in group.servers)
-    return Member(number, server.name, server.address, server.mac, ports[server.port], groups, state)
+    return Member(
+        number, server.name, server.address, server.mac, ports[server.port], groups, state
+    )
 
 
 def admit(

@@ -37,7 +37,9 @@ class _StatusCollector(Collector):
         for outcome, count in status["packets"].items():
             packets.add_metric([outcome], count)
         state = GaugeMetricFamily("racksched_server_state", "1 if so.", labels=["server", "state"])
-        load = GaugeMetricFamily("racksched_server_load", "As reported.", labels=["server", "queue"])
+        load = GaugeMetricFamily(
+            "racksched_server_load", "As reported.", labels=["server", "queue"]
+        )
         sent = CounterMetricFamily("racksched_server_packets", "Delivered.", labels=["server"])
         for server in status["servers"]:
             sent.add_metric([server["name"]], server["packets"])

@@ -9,7 +9,7 @@ from racksched.codegen.contract import ControlOp
 from racksched.codegen.plan import Plan
 from racksched.controller.device import Slot
 
-_ETHERNET = bytes.fromhex("020000000001" "020000000002") + contract.CONTROL_ETHERTYPE.to_bytes(2)
+_ETHERNET = bytes.fromhex("020000000001020000000002") + contract.CONTROL_ETHERTYPE.to_bytes(2)
 _CONTROL = struct.Struct(
     "!" + "".join({8: "B", 16: "H", 32: "I"}[bits] for _, bits, _ in contract.CONTROL_FIELDS)
 )
@@ -19,7 +19,9 @@ _WORD_BYTES = contract.BITMAP_WORD_BITS // 8
 
 
 def control_frame(op: ControlOp, stage: int, index: int, slot: Slot | None = None) -> bytes:
-    key = wire.Header(client_id=slot.client_id, request_id=slot.request_id) if slot else wire.Header()
+    key = (
+        wire.Header(client_id=slot.client_id, request_id=slot.request_id) if slot else wire.Header()
+    )
     return _ETHERNET + _CONTROL.pack(op, stage, 0, index) + wire.encode(key)
 
 

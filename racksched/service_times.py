@@ -86,8 +86,7 @@ def _column(path: Path, heading: list[str], first: _Row) -> int:
     if len(numeric) == 1:
         return numeric[0]
     raise InputError(
-        f"{path}:{number}: {len(numeric)} columns hold numbers; "
-        "head the right one service_time_us"
+        f"{path}:{number}: {len(numeric)} columns hold numbers; head the right one service_time_us"
     )
 
 

@@ -104,7 +104,7 @@ class Agent:
         self._to_switch(Header(type=PacketType.REPORT, queue=queue))
 
     def _read(self, endpoint: Endpoint) -> None:
-        self.counts["malformed"] += read_burst(endpoint, self._receive)
+        self.counts.update(malformed=read_burst(endpoint, self._receive))
 
     def _receive(self, header: Header, piece: bytes | None, sender: Address) -> None:
         known = header.service < len(self._endpoints) and header.queue < len(self._rack.queues)

@@ -25,7 +25,9 @@ class TcpServerEndpoint:
         self._port = address[1]
         self._load = load
         self._max_age = max_age
-        self._connections: OrderedDict[tuple[Address, int], tuple[Connection, float]] = OrderedDict()
+        self._connections: OrderedDict[tuple[Address, int], tuple[Connection, float]] = (
+            OrderedDict()
+        )
         self.fileno = self._raw.fileno
 
     def send(self, header: Header, payload: bytes, to: Address) -> None:

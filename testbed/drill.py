@@ -74,7 +74,9 @@ class Drill:
 
     def run(self, on_progress: Progress = lambda _: None) -> Report:
         options, setup = self.options, self.setup
-        load = LoadOptions(options.duration, options.seed, setup.time_scale, "socket", self.packet_gap)
+        load = LoadOptions(
+            options.duration, options.seed, setup.time_scale, "socket", self.packet_gap
+        )
         with Testbed(setup) as self.testbed, ThreadPoolExecutor(1) as pool:
             script = pool.submit(self._perform, time.monotonic())
             try:

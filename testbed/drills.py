@@ -90,7 +90,9 @@ class ServerCrash(Drill):
     def prepare(self, setup: Setup) -> Setup:
         self._victim = setup.rack.servers[len(setup.rack.servers) // 2].name
         setup = _retrying(setup, setup.rack.timing.deadline / 6, dead_after=Timing.dead_after)
-        return setup if self.remedy else _retrying(setup, setup.rack.timing.retry, dead_after=math.inf)
+        return (
+            setup if self.remedy else _retrying(setup, setup.rack.timing.retry, dead_after=math.inf)
+        )
 
     def _delivered(self) -> int:
         servers = self.testbed.status()["servers"]
@@ -174,7 +176,9 @@ class ControllerRestart(Drill):
 
     def judge(self, report: Report) -> None:
         start, outcomes = report.offered.started, report.offered.outcomes
-        meanwhile = (o for o in outcomes if self._gone < start + o.due < start + o.ended < self._back)
+        meanwhile = (
+            o for o in outcomes if self._gone < start + o.due < start + o.ended < self._back
+        )
         self.promises["traffic flowed with no controller"] = any(
             outcome.result == "completed" for outcome in meanwhile
         )
@@ -195,14 +199,18 @@ class Reconfigure(Drill):
     def script(self) -> Iterator[float]:
         changes = ("remove", "drain", "add", "add")
         servers = (self._removed, self._drained) * 2
-        for fraction, change, server in zip((0.15, 0.35, 0.55, 0.75), changes, servers, strict=True):
+        for fraction, change, server in zip(
+            (0.15, 0.35, 0.55, 0.75), changes, servers, strict=True
+        ):
             yield fraction
             self._times.append(self.mark(f"{change} {server}"))
             self.testbed.control(change, server=server)
             self._times.append(time.monotonic())
 
     def judge(self, report: Report) -> None:
-        received = ([line.time for _, line in t.where(Happened.RECEIVED)] for t in report.traces.values())
+        received = (
+            [line.time for _, line in t.where(Happened.RECEIVED)] for t in report.traces.values()
+        )
         spans = [(times[0], times[-1]) for times in received if times]
         self.promises["requests straddled every change"] = all(
             any(first < moment < last for first, last in spans) for moment in self._times

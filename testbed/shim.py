@@ -43,7 +43,9 @@ def run_shim(setup: Setup, log: Path) -> None:
         host_side, switch_side = map(open_interface, names)
         for source, sink in ((host_side, switch_side), (switch_side, host_side)):
             rng = random.Random(f"{setup.seed}/{names}/{source is host_side}")
-            selector.register(source, selectors.EVENT_READ, (source, sink, source is host_side, rng))
+            selector.register(
+                source, selectors.EVENT_READ, (source, sink, source is host_side, rng)
+            )
     held: list[tuple[float, int, socket.socket, bytes]] = []
     order = count()
     with log.open("a", buffering=1) as record:
@@ -55,7 +57,13 @@ def run_shim(setup: Setup, log: Path) -> None:
                     header, _ = wire.decode(frame[_HEADER_AT:])
                     kind, delays = decide(setup.faults, rng)
                     if kind:
-                        what = header.client_id, header.request_id, kind, int(to_switch), header.type
+                        what = (
+                            header.client_id,
+                            header.request_id,
+                            kind,
+                            int(to_switch),
+                            header.type,
+                        )
                         print(*what, file=record)
                 for delay in delays:
                     heapq.heappush(held, (time.monotonic() + delay, next(order), sink, frame))

@@ -12,10 +12,14 @@ from racksched.output import write_file
 _WINDOW = 0.25
 
 
-def plot_timeline(offered: Offered, events: list[tuple[float, str]], title: str, path: Path) -> None:
+def plot_timeline(
+    offered: Offered, events: list[tuple[float, str]], title: str, path: Path
+) -> None:
     windows: list[list[float]] = [[] for _ in range(int(offered.duration / _WINDOW))]
     for outcome in offered.outcomes:
-        if outcome.result == "completed" and (window := int(outcome.ended / _WINDOW)) < len(windows):
+        if outcome.result == "completed" and (window := int(outcome.ended / _WINDOW)) < len(
+            windows
+        ):
             windows[window].append(outcome.ended - outcome.due)
     times = [(number + 0.5) * _WINDOW for number in range(len(windows))]
     figure = Figure(figsize=(7, 4.2), layout="constrained")

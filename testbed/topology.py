@@ -57,6 +57,8 @@ def _join(cables: list[list[str]], bridges: dict[str, list[str]]) -> None:
     for bridge, members in bridges.items():
         lines.append(f"link add {bridge} up type bridge")
         lines += [f"link set {member} master {bridge}" for member in members]
-    done = subprocess.run(["ip", "-batch", "-"], input="\n".join(lines), text=True, capture_output=True)
+    done = subprocess.run(
+        ["ip", "-batch", "-"], input="\n".join(lines), text=True, capture_output=True
+    )
     if done.returncode:
         raise RackSchedError(f"the links could not be made: {done.stderr}")

@@ -145,7 +145,9 @@ def test_what_has_no_route_is_dropped(switch):
 
 def test_arp_is_answered_for_the_anycast_address_and_the_hosts(switch):
     client, server = switch.rack.clients[0], switch.rack.servers[0]
-    ask = Ether(src=client.mac, dst="ff:ff:ff:ff:ff:ff") / ARP(hwsrc=client.mac, psrc=client.address)
+    ask = Ether(src=client.mac, dst="ff:ff:ff:ff:ff:ff") / ARP(
+        hwsrc=client.mac, psrc=client.address
+    )
     for address, mac in [("10.0.0.1", switch.rack.switch.mac), (server.address, server.mac)]:
         port, answer = switch.send(changed(ARP, pdst=address)(ask), client)
         assert (port, answer.dst, answer.op) == (1, client.mac, 2)
@@ -160,7 +162,9 @@ def test_a_one_armed_scheduler_turns_a_reply_toward_its_client(make_switch):
     port, packet = switch.send(reply, client)
     assert packet.original == rewritten(reply, client.mac, src="10.0.0.1", dst=client.address)
     assert (port, switch.entries(), switch.loads()[server]) == (1, [], 4)
-    flooded = Ether(src=client.mac, dst="02:00:0a:00:01:01") / IP(src=client.address, dst="10.0.1.1")
+    flooded = Ether(src=client.mac, dst="02:00:0a:00:01:01") / IP(
+        src=client.address, dst="10.0.1.1"
+    )
     assert switch.send(flooded, client) is None
 
 

@@ -147,7 +147,9 @@ def test_an_empty_group_drops_and_counts(make_switch):
 def test_minimum_tracking_keeps_only_the_least_report(make_switch):
     switch = make_switch(servers=3, tracking="minimum")
     picks = []
-    for number, (server, load) in enumerate([("s2", 5), ("s3", 6), ("s1", 4), ("s1", 8), ("s3", 7)]):
+    for number, (server, load) in enumerate(
+        [("s2", 5), ("s3", 6), ("s1", 4), ("s1", 8), ("s3", 7)]
+    ):
         switch.report(server, load)
         picks.append(switch.request(number))
     assert picks == ["s2", "s2", "s1", "s1", "s3"]

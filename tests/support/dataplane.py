@@ -65,7 +65,9 @@ class Harness:
         fields["client_address"] = int.from_bytes(socket.inet_aton(host.address))
         to_switch = self.rack.one_armed or type in (PacketType.REPORT, PacketType.HAND_BACK)
         address = service.address if to_switch else host.address
-        return self._packet(self.rack.server(server), address, (service.l4_port, CLIENT_PORT), fields)
+        return self._packet(
+            self.rack.server(server), address, (service.l4_port, CLIENT_PORT), fields
+        )
 
     def server_reached(self, output):
         if output is None:

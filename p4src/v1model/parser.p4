@@ -1,0 +1,59 @@
+// Only whole IPv4 packets without options, to or from a service's port, can be RackSched's.
+
+parser IngressParser(
+    packet_in packet, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std
+) {
+    state start {
+        transition parse_ethernet;
+    }
+
+    state parse_ethernet {
+        packet.extract(hdr.ethernet);
+        transition select(hdr.ethernet.ether_type) {
+            ETHERTYPE_IPV4: parse_ipv4;
+            ETHERTYPE_ARP: parse_arp;
+            ETHERTYPE_CONTROL: parse_control;
+            default: accept;
+        }
+    }
+
+    state parse_arp {
+        packet.extract(hdr.arp);
+        transition accept;
+    }
+
+    state parse_control {
+        packet.extract(hdr.ctrl);
+        packet.extract(hdr.racksched);
+        transition accept;
+    }
+
+    state parse_ipv4 {
+        packet.extract(hdr.ipv4);
+        meta.old_src = hdr.ipv4.src;
+        meta.old_dst = hdr.ipv4.dst;
+        transition select(hdr.ipv4.ihl, hdr.ipv4.fragment, hdr.ipv4.protocol) {
+            (5, 0, 17): parse_udp_ports;
+            default: accept;
+        }
+    }
+
+    state parse_udp_ports {
+        packet.extract(hdr.ports);
+        transition select(hdr.ports.src, hdr.ports.dst) {
+            (_, 7420): parse_udp;
+            (7420, _): parse_udp;
+            default: accept;
+        }
+    }
+
+    state parse_udp {
+        packet.extract(hdr.udp);
+        transition parse_racksched;
+    }
+
+    state parse_racksched {
+        packet.extract(hdr.racksched);
+        transition accept;
+    }
+}

@@ -1,0 +1,53 @@
+import os
+
+import pytest
+
+from racksched import InputError, load_rack
+from racksched.codegen.generate import generate
+from racksched.rack import TARGETS
+from tests.support.tools import ROOT, racksched
+
+
+@pytest.mark.parametrize("target", TARGETS)
+def test_p4src_is_current_whatever_the_hash_seed(tmp_path, target):
+    """Run `make p4src` after changing a template."""
+    environment = {**os.environ, "PYTHONHASHSEED": str(len(target))}
+    racksched(
+        "generate",
+        ROOT / "examples/rack.yaml",
+        "--target",
+        target,
+        "--out",
+        tmp_path,
+        env=environment,
+    )
+    fresh, kept = (
+        {p.name: p.read_bytes() for p in d.iterdir()} for d in (tmp_path, ROOT / "p4src" / target)
+    )
+    assert fresh == kept and "racksched.p4" in fresh
+
+
+def test_options_that_are_off_leave_nothing_behind():
+    text = "".join(generate(load_rack(servers=8, policy="hash")).files.values()).lower()
+    for word in ("hint", "stack", "resubmit", "tcp_h", "loadcopy", "table_move", "candidate_1"):
+        assert word not in text
+
+
+def test_the_program_depends_on_capacity_and_not_on_who_the_servers_are():
+    named = load_rack(servers=[{"name": "apply", "port": 77}, "control"], spare_servers=14)
+    assert generate(named).files == generate(load_rack(servers=8)).files
+
+
+@pytest.mark.parametrize(
+    ("target", "keys", "way_out"),
+    [
+        ("v1model", {"servers": 33, "policy": "shortest"}, "32 at most.*use power-of-k"),
+        ("v1model", {"servers": 8, "policy": "global"}, "only in the simulator"),
+        ("tofino", {"servers": 32, "policy": "shortest"}, "use power-of-k"),
+        ("tofino", {"servers": 8, "req_table": {"stages": 8}}, "fewer req_table.stages"),
+        ("tofino", {"servers": 8, "req_table": {"slots": 1 << 20}}, "fewer req_table.slots"),
+    ],
+)
+def test_what_cannot_fit_is_refused_with_the_way_out(target, keys, way_out):
+    with pytest.raises(InputError, match=way_out):
+        generate(load_rack(**keys), target)
