@@ -138,7 +138,7 @@ class Compiler:
         self.bind(control.constructor, arguments(node, len(control.constructor)), scope, outer)
 
         def apply(call: ast.Call, caller: Scope) -> None:
-            # Its tables and registers are declared as it is inlined, so a second use would fork them.
+            # Its state is declared as it is inlined, so a second use would fork it.
             if instance.state:
                 raise unsupported(call.where, "applying a control instance twice")
             instance.state = True

@@ -4,6 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 JSON_FORMAT = 1
 
@@ -35,8 +36,9 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obj
 def progress(description: str, total: float) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes how much is done."""
     if not sys.stderr.isatty():
-        note(f"{description} ...")
-        yield lambda completed: None
+        # Announced only once work is under way, so that an early error stands alone.
+        announce = cache(lambda: note(f"{description} ..."))
+        yield lambda completed: announce()
         return
     from rich.console import Console
     from rich.progress import Progress

@@ -6,7 +6,7 @@ import socket
 from dataclasses import dataclass, replace
 
 from racksched import wire
-from racksched.endpoint import Address, Endpoint, OpenSocket, open_udp, read_burst
+from racksched.endpoint import Address, Endpoint, OpenSocket, read_burst
 from racksched.errors import (
     CallError,
     DeadlineExceeded,
@@ -16,6 +16,7 @@ from racksched.errors import (
     RackSchedError,
 )
 from racksched.rack import Rack, position
+from racksched.transports import open_udp
 from racksched.wire import Header, PacketType, Status
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, Protocol, TypeVar
 
 from racksched import wire
-from racksched.errors import InputError, RackSchedError
+from racksched.errors import RackSchedError
 
 T = TypeVar("T")
 Address = tuple[str, int]
@@ -61,16 +61,6 @@ class SocketEndpoint:
         return *wire.decode(data), sender
 
 
-def open_udp(transport: str, open_socket: OpenSocket, address: Address) -> Endpoint:
-    if transport == "socket":
-        return SocketEndpoint(open_socket, address)
-    if transport != "scapy":
-        raise InputError(f"unknown transport {transport!r}; choose from socket, scapy")
-    from racksched.scapy_endpoint import ScapyEndpoint
-
-    return ScapyEndpoint(open_socket, address)
-
-
 def read_burst(endpoint: Endpoint, handle: Callable[..., None]) -> int:
     """Pass what is waiting to `handle`. Returns how many packets were malformed."""
     malformed = 0
@@ -88,7 +78,7 @@ def read_burst(endpoint: Endpoint, handle: Callable[..., None]) -> int:
 
 
 def run_precisely(main: Coroutine[Any, Any, T]) -> T:
-    """`asyncio.run` on select(), whose timers are not rounded up to a millisecond as epoll's are."""
+    """`asyncio.run` on select(), since epoll rounds timers up to a millisecond."""
 
     def make_loop() -> asyncio.AbstractEventLoop:
         return asyncio.SelectorEventLoop(selectors.SelectSelector())

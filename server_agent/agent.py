@@ -10,12 +10,13 @@ from dataclasses import replace
 from functools import partial
 
 from racksched import wire
-from racksched.endpoint import Address, Endpoint, OpenSocket, open_udp, read_burst
+from racksched.endpoint import Address, Endpoint, OpenSocket, read_burst
 from racksched.rack import Rack, ServerHost, Service
 from racksched.server_agent.journal import Happened
 from racksched.server_agent.ledger import Answer, Ledger, Record
 from racksched.server_agent.request import Request
 from racksched.server_agent.workers import Job, Workers
+from racksched.transports import open_udp
 from racksched.wire import Header, PacketType, Status
 
 log = logging.getLogger(__name__)

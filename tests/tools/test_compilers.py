@@ -1,0 +1,143 @@
+"""The generated programs, through the real compilers."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+from racksched import InputError, load_rack
+from racksched.builtin_switch.pipeline import Pipeline
+from racksched.codegen.compilers import compile_program
+from racksched.codegen.generate import ENTRY_FILE, generate
+from racksched.codegen.resources import read_resources
+from racksched.rack import POLICIES
+from tests.support.tools import ROOT, needs_p4c, needs_tofino, racksched, racksched_json
+
+CHIPS = ("tofino", "tofino2")
+EVERYTHING = {
+    "policy": "idle-first",
+    "queues": ["short", "long"],
+    "localities": ["near"],
+    "services": ["store", {"name": "web", "protocol": "tcp"}],
+}
+FEATURES = {
+    "queues, localities, services and tcp": EVERYTHING,
+    "one-armed": {"deployment": "one-armed"},
+    "minimum": {"tracking": "minimum"},
+    "proactive": {"tracking": "proactive"},
+    "custom": {"custom_select": ROOT / "examples/threshold.p4.j2"},
+}
+CHIP_POLICIES = {
+    "power-of-2": {},
+    "power-of-4": {"k": 4},
+    **{name: {"policy": name} for name in ("idle-first", "round-robin", "random", "hash")},
+}
+
+
+def compiled(target, **keys):
+    result = compile_program(generate(load_rack(**{"servers": 8} | keys), target))
+    assert result.warnings == []
+    return result
+
+
+@needs_p4c
+@pytest.mark.parametrize(
+    "servers", [8, *(pytest.param(n, marks=pytest.mark.full) for n in (1, 2, 3, 32, 256))]
+)
+@pytest.mark.parametrize("policy", POLICIES)
+def test_p4c_accepts_every_policy_without_a_warning(policy, servers):
+    if (policy, servers) == ("shortest", 256):
+        with pytest.raises(InputError, match="32 at most"):
+            compiled("v1model", policy=policy, servers=servers)
+    else:
+        compiled("v1model", policy=policy, servers=servers)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    "target",
+    [
+        pytest.param("v1model", marks=needs_p4c),
+        *(pytest.param(c, marks=needs_tofino) for c in CHIPS),
+    ],
+)
+@pytest.mark.parametrize("feature", FEATURES)
+def test_every_feature_compiles(feature, target):
+    compiled(target, **FEATURES[feature])
+
+
+@needs_tofino
+@pytest.mark.full
+@pytest.mark.parametrize("chip", CHIPS)
+@pytest.mark.parametrize(
+    ("policy", "servers"), [*((p, n) for n in (8, 64, 32) for p in CHIP_POLICIES), ("shortest", 8)]
+)
+def test_every_policy_fits_the_chip(chip, policy, servers):
+    result = compiled(chip, servers=servers, **CHIP_POLICIES.get(policy, {"policy": policy}))
+    used, available = read_resources(result.folder, chip)["stages"]
+    assert used <= available and (result.folder / f"out/pipe/{chip}.bin").stat().st_size > 0
+
+
+@needs_tofino
+def test_the_default_program_takes_less_than_the_papers():
+    resources = racksched_json("compile", "--servers", 8, "--target", "tofino")["resources"]
+    assert resources["stages"]["used"] <= 8
+    for name, paper in {
+        "sram": 13.12,
+        "match_crossbar": 9.96,
+        "hash_bits": 12.5,
+        "stateful_alus": 25,
+    }.items():
+        assert 0 < 100 * resources[name]["used"] / resources[name]["of"] < paper, name
+
+
+@needs_tofino
+@pytest.mark.parametrize("chip", CHIPS)
+def test_every_name_that_the_controller_uses_is_in_the_compilers_schema(chip):
+    """The controller is tested against the built-in switch's tables, so those must be the chip's."""
+    program = generate(load_rack(servers=8, **EVERYTHING), chip)
+    schema = json.loads((compile_program(program).folder / "out/bfrt.json").read_text())
+    real = {table["name"].removeprefix("pipe."): table for table in schema["tables"]}
+    state = Pipeline(program.files, ENTRY_FILE).state
+    for name, table in state.tables.items():
+        assert [(key["name"], key["type"]["width"]) for key in real[name]["key"]] == list(
+            table.keys
+        )
+        specs = {spec["name"]: spec["data"] for spec in real[name]["action_specs"]}
+        for action in table.actions:
+            assert [(f["name"], f["type"]["width"]) for f in specs[action.name]] == list(
+                action.parameters
+            )
+    for name, register in state.registers.items():
+        fields = [field["singleton"]["name"] for field in real[name]["data"]]
+        assert fields == [f"{name}.{column or 'f1'}" for column in register.columns]
+    for name, cells in state.counters.items():
+        assert real[name]["size"] == len(cells)
+
+
+@needs_tofino
+def test_deploy_installs_a_bundle_where_run_switchd_looks(tmp_path):
+    (install := tmp_path / "sde/install/share").mkdir(parents=True)
+    racksched_json(
+        "deploy", ROOT / "examples/tofino.yaml", "--servers", 8, "--bundle", tmp_path / "bundle"
+    )
+    path = f"{Path(os.environ.get('SDE_INSTALL', '/nonexistent'), 'bin')}:{os.environ['PATH']}"
+    studio = {
+        **os.environ,
+        "PATH": path,
+        "SDE": str(tmp_path / "sde"),
+        "SDE_INSTALL": str(install.parent),
+    }
+    assert (
+        "run_switchd.sh -p racksched" in racksched("deploy", tmp_path / "bundle", env=studio).stdout
+    )
+    conf = json.loads((install / "p4/targets/tofino/racksched.conf").read_text())
+    (program,) = conf["p4_devices"][0]["p4_programs"]
+    named = (
+        program["bfrt-config"],
+        *(program["p4_pipelines"][0][key] for key in ("context", "config")),
+    )
+    assert all(
+        name.startswith("share/") and (install.parent / name).stat().st_size for name in named
+    )

@@ -1,0 +1,89 @@
+import json
+import os
+
+import pytest
+
+from racksched import InputError, load_rack
+from racksched.builtin_switch.pipeline import Pipeline
+from racksched.controller.bundle import open_bundle
+from racksched.controller.pipes import plan_ports
+from tests.support.dataplane import BuiltinHarness
+from tests.support.tools import ROOT, racksched, racksched_json
+
+RACK = ROOT / "examples/tofino.yaml"
+NO_STUDIO = {key: value for key, value in os.environ.items() if not key.startswith("SDE")}
+
+
+def test_a_dry_run_prints_each_step_and_needs_no_studio():
+    done = racksched("deploy", RACK, "--dry-run", env=NO_STUDIO)
+    assert done.returncode == 0 and "share/p4/targets/tofino/racksched.conf" in done.stdout
+
+
+def test_a_missing_sde_is_one_clear_line():
+    done = racksched("deploy", RACK, env=NO_STUDIO)
+    assert (done.returncode, done.stdout) == (1, "") and done.stderr.startswith("$SDE is not set")
+
+
+def test_a_failed_compile_installs_nothing(tmp_path):
+    (tmp_path / "install/share").mkdir(parents=True)
+    (compiler := tmp_path / "bf-p4c").write_text("#!/bin/sh\necho 'error: no room'; exit 1\n")
+    compiler.chmod(0o755)
+    studio = {"SDE": str(tmp_path), "PATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
+    done = racksched("deploy", RACK, env=studio)
+    assert (done.returncode, done.stderr) == (1, "bf-p4c refused the program: error: no room\n")
+    assert (
+        list((tmp_path / "install/share").iterdir())
+        == list((tmp_path / "racksched").iterdir())
+        == []
+    )
+
+
+def test_a_port_that_no_tofino_has_is_refused(tmp_path):
+    (path := tmp_path / "rack.yaml").write_text(RACK.read_text().replace("port: 3,", "port: 99,"))
+    done = racksched("deploy", path, "--dry-run")
+    assert done.returncode == 2 and "s2 has port 99" in done.stderr
+
+
+def test_a_bundle_keeps_the_flags_and_the_files_that_the_rack_names(tmp_path):
+    (tmp_path / "times.csv").write_text("50\n500\n")
+    (path := tmp_path / "mine.yaml").write_text(
+        RACK.read_text() + "traffic: [{workload: times.csv}]"
+    )
+    racksched_json("deploy", path, "--k", 3, "--target", "tofino2", "--bundle", tmp_path / "out")
+    opened = open_bundle(tmp_path / "out")
+    assert (opened.rack.k, opened.rack.traffic[0].workload.times_us) == (3, (50, 500))
+    assert opened.program.files == {p.name: p.read_text() for p in (tmp_path / "out/p4").iterdir()}
+
+
+def test_a_format_1_bundle_opens_and_a_later_one_asks_for_an_upgrade(tmp_path):
+    (tmp_path / "rack.yaml").write_text("servers: 4\nswitch: {cpu_port: 0, cpu_interface: cpu0}")
+    manifest = '{"format": %d, "made_by": "0.1.0", "target": "tofino2", "flags": {"k": "4"}}'
+    (tmp_path / "bundle.json").write_text(manifest % 1)
+    assert open_bundle(tmp_path).program.plan.candidates == 4
+    (tmp_path / "bundle.json").write_text(manifest % 2)
+    with pytest.raises(InputError, match="upgrade"):
+        open_bundle(tmp_path)
+
+
+def test_a_rack_must_live_in_one_pipe_and_the_cpu_port_need_not():
+    rack = load_rack(RACK)
+    numbers = {host.port: 128 + 4 * n for n, host in enumerate(rack.hosts)}
+    assert plan_ports(rack, numbers).recirculation is None
+    assert plan_ports(rack, {port: n + 128 for port, n in numbers.items()}).recirculation == 324
+    with pytest.raises(InputError, match=r"c1 \(port 1\) is in pipe 0 .* move them"):
+        plan_ports(rack, numbers | {"1": 0})
+
+
+def test_the_tutorials_layout_holds_the_controllers_own_entries(tmp_path):
+    racksched_json("generate", "--servers", 3, "--tutorials", "--out", tmp_path)
+    assert [path.name for path in tmp_path.glob("*.p4")] == ["racksched.p4"]
+    files = {path.name: path.read_text().replace("include/", "") for path in tmp_path.rglob("*.p4")}
+    tables = Pipeline(files, "racksched.p4").state.tables
+    for entry in json.loads((tmp_path / "s1-runtime.json").read_text())["table_entries"]:
+        table = tables[entry["table"]]
+        key = [entry["match"][name] for name, _ in table.keys]
+        place = [action.name for action in table.actions].index(entry["action_name"])
+        values = (entry["action_params"][name] for name, _ in table.actions[place].parameters)
+        table.put(tuple(key[0] if table.is_lpm else key), (place, *values))
+    assert tables == BuiltinHarness(load_rack(servers=3)).device.pipeline.state.tables
+    assert ["h4", "s1-p1"] in json.loads((tmp_path / "topology.json").read_text())["links"]
