@@ -18,7 +18,7 @@ def global_station(w: World, flow_index: int) -> int:
             return number
         if w.rules.preempts and w.switch.groups[group].size > 1:
             for slot in range(station.first_worker, station.first_worker + station.workers):
-                priority = w.queues[w.flows[w.jobs[w.workers[slot].job].flow].queue].priority
+                priority = w.queues[w.jobs[w.workers[slot].job].queue].priority
                 if priority < lowest:
                     best, lowest = number, priority
     return best

@@ -15,6 +15,7 @@ def arrive(w: World) -> int:
     index = take_spare(w.jobs, run)
     job = w.jobs[index]
     job.flow = draws.flow(w)
+    job.queue = w.flows[job.flow].queue
     job.client = draws.below(run, rules.clients) if rules.clients > 1 else 0
     job.station = job.step = 0
     job.holds_slot = False

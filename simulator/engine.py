@@ -75,10 +75,10 @@ def _hash(w: World, job: Record) -> int:
 def _land(w: World, index: int) -> int:
     """A packet reaches the end of its link. Returns a job that its client now sends, or 0."""
     job = w.jobs[index]
-    flow = w.flows[job.flow]
     if job.kind == REPORT:
         if not draws.dropped(w):
-            policy.hear_report(w.rules, w.switch, flow, 0, job.station, job.load, job.idle)
+            # A report names the first service and no locality, so its pool is its queue.
+            policy.hear_report(w.rules, w.switch, job, job.queue)
         give_back(w.jobs, w.run, index)
         return 0
     if job.kind == REQUEST:
@@ -97,10 +97,7 @@ def _land(w: World, index: int) -> int:
             job.missing = job.carried = 1
             transmit(w, index, REQUEST)
             return 0
-        last = job.kind == REFUSAL or job.step + 1 == flow.steps
-        policy.hear_reply(
-            w.rules, w.switch, flow, job.client, job.station, job.load, job.idle, last
-        )
+        policy.hear_reply(w.rules, w.switch, job, w.flows[job.flow])
         if not draws.dropped(w):
             if job.kind != REFUSAL:
                 return clients.answered(w, index)
@@ -115,8 +112,8 @@ def _entry_point(sources: str) -> Callable[[World, int], bool]:
         """Run until the last request ends (True), or for `events`, or until spare jobs run low."""
         # numba's cache watches only this file and what this function closes over.
         _ = sources
-        # No event takes more spare jobs than a heartbeat, which takes one for each flow.
-        while events and w.run.spare_count >= len(w.flows) and not finished(w):
+        # No event takes more spare jobs than a heartbeat, which takes one for each queue.
+        while events and w.run.spare_count >= len(w.queues) and not finished(w):
             _next_event(w)
             events -= 1
         return finished(w)

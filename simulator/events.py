@@ -16,15 +16,6 @@ def append(jobs: Table, to: Record, index: int) -> None:
 
 
 @compiled
-def prepend(jobs: Table, to: Record, index: int) -> None:
-    jobs[index].next = to.head
-    if not to.head:
-        to.tail = index
-    to.head = index
-    to.length += 1
-
-
-@compiled
 def pop(jobs: Table, source: Record) -> int:
     index: int = source.head
     source.head = jobs[index].next

@@ -14,9 +14,9 @@ BINS = 48 << 10  # from 8 ns to 25 days
 
 @compiled
 def bin_of(latency: float) -> int:
-    bits = np.float64(latency).view(np.int64)
+    bits = int(np.float64(latency).view(np.int64))
     nearest = (bits + (1 << (_DROPPED_BITS - 1))) >> _DROPPED_BITS
-    return int(min(max(nearest - _FIRST, 0), BINS - 1))
+    return min(max(nearest - _FIRST, 0), BINS - 1)
 
 
 def quantile(counts: Table, fraction: float) -> float | None:

@@ -20,11 +20,11 @@ def compiled(function: Function) -> Function:
 
 
 def cached(function: Function) -> Function:
-    """Kept on disk, so that only the first start compiles."""
+    """Kept on disk, so that only the first start compiles. Threads may run it side by side."""
     try:
-        return cast(Function, _njit(cache=True, **_OPTIONS)(function))
+        return cast(Function, _njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # numba found no folder that it may write to
-        return cast(Function, _njit(**_OPTIONS)(function))
+        return cast(Function, _njit(nogil=True, **_OPTIONS)(function))
 
 
 def digest(*modules: str) -> str:

@@ -48,32 +48,21 @@ def _least_loaded(rules: Rules, switch: Switch, flow: Record, client: int, row: 
 
 
 @compiled
-def hear_report(
-    rules: Rules, switch: Switch, flow: Record, client: int, server: int, load: int, idle: bool
-) -> None:
-    switch.loads[client, flow.queue, server] = load
-    pool = switch.pools[flow.pool]
-    if idle and pool.top < rules.stack_depth:
-        switch.tokens[flow.pool, pool.top] = server
+def hear_report(rules: Rules, switch: Switch, packet: Record, pool_index: int) -> None:
+    switch.loads[packet.client, packet.queue, packet.station] = packet.load
+    pool = switch.pools[pool_index]
+    if packet.idle and pool.top < rules.stack_depth:
+        switch.tokens[pool_index, pool.top] = packet.station
         pool.top += 1
-    if rules.minimum and (load <= pool.least_load or server == pool.least_station):
-        pool.least_load = load
-        pool.least_station = server
+    if rules.minimum and (packet.load <= pool.least_load or packet.station == pool.least_station):
+        pool.least_load = packet.load
+        pool.least_station = packet.station
 
 
 @compiled
-def hear_reply(
-    rules: Rules,
-    switch: Switch,
-    flow: Record,
-    client: int,
-    server: int,
-    load: int,
-    idle: bool,
-    last_step: bool,
-) -> None:
+def hear_reply(rules: Rules, switch: Switch, packet: Record, flow: Record) -> None:
     if not rules.proactive:
-        hear_report(rules, switch, flow, client, server, load, idle)
-    elif last_step:
-        counted = switch.loads[client, flow.queue, server]
-        switch.loads[client, flow.queue, server] = max(counted - 1, 0)
+        hear_report(rules, switch, packet, flow.pool)
+    elif packet.step + 1 == flow.steps:
+        counted = switch.loads[packet.client, packet.queue, packet.station]
+        switch.loads[packet.client, packet.queue, packet.station] = max(counted - 1, 0)

@@ -1,6 +1,6 @@
 """A server's queues and workers, scheduled as the server agent does."""
 
-from racksched.simulator.events import append, pop, prepend, set_alarm, take_spare, transmit
+from racksched.simulator.events import append, pop, set_alarm, take_spare, transmit
 from racksched.simulator.jit import compiled
 from racksched.simulator.state import (
     GLOBAL,
@@ -16,6 +16,7 @@ from racksched.wire import MAX_LOAD
 
 # idle-first compares load for each worker, in 256ths.
 _LOAD_SCALE = 256
+_MEMORY = 16  # requests that a queue's mean service time remembers
 
 
 @compiled
@@ -32,16 +33,10 @@ def receive(w: World, index: int) -> None:
         job.hand_backs += 1
         transmit(w, index, HAND_BACK)
         return
-    if not slot and line.length >= w.rules.max_queue:
+    if line.length >= w.rules.max_queue:
         _answer(w, index, REFUSAL, False)
         return
-    if w.rules.weighted and not line.length:
-        # A queue earns no credit while it is empty.
-        served = w.served[job.station, line.queue]
-        w.served[job.station, line.queue] = max(served, station.virtual_time)
-    job.queued = w.run.now
-    line.work += job.left
-    append(w.jobs, line, index)
+    _enqueue(w, index)
     if slot:
         station.free = w.workers[slot].next_free
     elif w.rules.preempts:
@@ -51,10 +46,27 @@ def receive(w: World, index: int) -> None:
 
 
 @compiled
+def _enqueue(w: World, index: int) -> None:
+    job = w.jobs[index]
+    line = _line(w, job)
+    if w.rules.weighted and not line.length:
+        # A queue earns no credit while it is empty.
+        floor = w.serving[job.station, w.queues[job.queue].level]
+        w.served[job.station, job.queue] = max(w.served[job.station, job.queue], floor)
+    job.queued = w.run.now
+    line.work += job.left
+    append(w.jobs, line, index)
+
+
+@compiled
 def _hands_back(w: World, job: Record) -> bool:
     flow = w.flows[job.flow]
-    movable = flow.packets == 1 and job.step == 0 and not job.retried
-    return bool(movable and job.hand_backs < w.rules.hand_backs)
+    movable = flow.packets == 1 and flow.steps == 1 and not job.retried
+    if not movable or job.hand_backs >= w.rules.hand_backs:
+        return False
+    line = _line(w, job)
+    wait = (line.length + 1) * line.mean_size / w.stations[job.station].workers
+    return bool(wait >= w.rules.hand_back_wait)
 
 
 @compiled
@@ -65,35 +77,35 @@ def end_slice(w: World, slot: int) -> None:
     job.finished = job.left <= w.rules.quantum
     _stop(w, slot, min(job.left, w.rules.quantum))
     if not job.finished:
-        line = _line(w, job)
-        line.work += job.left
-        append(w.jobs, line, index)
+        _enqueue(w, index)
     busy = _start_next(w, slot)
     if job.finished:
-        _answer(w, index, REPLY, not busy)
+        line = _line(w, job)
+        line.mean_size += (job.size - line.mean_size) / _MEMORY
+        # If requests are shorter than a round trip, a token is stale before it can be used.
+        _answer(w, index, REPLY, not busy and line.mean_size >= w.rules.least_size_for_tokens)
 
 
 @compiled
 def heartbeat(w: World, slot: int) -> None:
     number = slot - len(w.workers)
-    station = w.stations[number]
-    if w.run.now >= station.spoke + w.rules.heartbeat:
-        for flow in range(len(w.flows)):
-            if w.switch.active[w.flows[flow].group, number]:
-                index = take_spare(w.jobs, w.run)
-                report = w.jobs[index]
-                report.flow, report.station, report.client = flow, number, 0
-                _answer(w, index, REPORT, False)
-        station.spoke = w.run.now
-    set_alarm(w.alarms, w.winners, slot, station.spoke + w.rules.heartbeat)
+    oldest = NEVER
+    for queue in range(len(w.queues)):
+        line = w.lines[w.lines_of[number, queue]]
+        if w.run.now >= line.reported + w.rules.heartbeat:
+            index = take_spare(w.jobs, w.run)
+            report = w.jobs[index]
+            report.queue, report.station, report.client = queue, number, 0
+            _answer(w, index, REPORT, False)
+        oldest = min(oldest, line.reported)
+    set_alarm(w.alarms, w.winners, slot, oldest + w.rules.heartbeat)
 
 
 @compiled
 def _line(w: World, job: Record) -> Record:
-    flow = w.flows[job.flow]
     if w.rules.policy == GLOBAL:
-        return w.lines[flow.pool]
-    return w.lines[job.station * len(w.queues) + flow.queue]
+        return w.lines[w.flows[job.flow].pool]
+    return w.lines[job.station * len(w.queues) + job.queue]
 
 
 @compiled
@@ -109,7 +121,7 @@ def _answer(w: World, index: int, kind: int, idle: bool) -> None:
         load = load * _LOAD_SCALE // station.workers
     job.load = min(load, MAX_LOAD)
     job.idle = idle
-    station.spoke = w.run.now
+    line.reported = w.run.now
     transmit(w, index, kind)
 
 
@@ -118,16 +130,14 @@ def _preempt(w: World, station: Record, priority: int) -> int:
     """Stop the worker that runs the lowest priority, if that is below `priority`."""
     victim = 0
     for slot in range(station.first_worker, station.first_worker + station.workers):
-        running = w.queues[w.flows[w.jobs[w.workers[slot].job].flow].queue].priority
+        running = w.queues[w.jobs[w.workers[slot].job].queue].priority
         if running < priority:
             victim, priority = slot, running
     if victim:
         index = w.workers[victim].job
         job = w.jobs[index]
         _stop(w, victim, min(job.left, w.run.now - w.workers[victim].started))
-        line = _line(w, job)
-        line.work += job.left
-        prepend(w.jobs, line, index)
+        _enqueue(w, index)
     return victim
 
 
@@ -139,7 +149,6 @@ def _stop(w: World, slot: int, ran: float) -> None:
     line.running -= 1
     line.ends = line.ends - (worker.started + job.left) if line.running else 0.0
     job.left -= ran
-    job.queued = w.run.now
     if w.rules.weighted:
         w.served[worker.station, line.queue] += ran / w.queues[line.queue].weight
 
@@ -160,7 +169,7 @@ def _start_next(w: World, slot: int) -> bool:
         line.running += 1
         line.work = line.work - job.left if line.length else 0.0
         line.ends += w.run.now + job.left
-        station.virtual_time = w.served[worker.station, line.queue]
+        w.serving[worker.station, w.queues[job.queue].level] = w.served[worker.station, job.queue]
         alarm = w.run.now + min(job.left, w.rules.quantum)
     else:
         worker.next_free = station.free

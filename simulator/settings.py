@@ -4,16 +4,14 @@ from dataclasses import dataclass
 
 from racksched.errors import InputError
 
-FORMAT_VERSION = 1
-# The least and the most that each setting may be.
+# The least and the most that each whole-number setting may be.
 RANGES = {
-    "requests": (1000, 10**10),
+    "requests": (100, 10**10),
     "seed": (0, 2**32 - 1),
-    "link_delay_us": (0, 10**6),
-    "loss": (0, 0.5),
     "clients": (1, 1000),
     "jbsq_bound": (1, 64),
 }
+MAX_LOSS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +25,8 @@ class Settings:
     time_scale: float = 1.0  # as a testbed's; it shortens the rack's wall-clock time-outs
 
     def __post_init__(self) -> None:
-        for name, (low, high) in RANGES.items():
+        limits = {**RANGES, "link_delay_us": (0, 60_000_000), "loss": (0, MAX_LOSS)}
+        for name, (low, high) in limits.items():
             if not low <= (value := getattr(self, name)) <= high:
                 raise InputError(f"{name} is {value}, which is out of range; use {low} to {high}")
         if not self.time_scale > 0:

@@ -28,18 +28,18 @@ def _record(**fields: str) -> np.dtype[Any]:
 # A request. It has at most one packet under way, so it stands for that packet too.
 JOB = _record(
     f8="born due size left queued",
-    i4="next batch flow station client load",
+    i4="next batch flow queue station client load",
     u1="kind missing carried hand_backs step idle retried finished holds_slot",
 )
 # A first-in, first-out list of jobs, linked through `next`.
 LIST = _record(i4="head tail length")
 # One queue before one or more stations. `work` is the service that waiting jobs still need, and
-# `ends` sums the times at which running jobs would finish.
-LINE = _record(f8="work ends", i4="head tail length running queue")
+# `ends` sums the times at which running jobs would finish. `mean_size` is a moving average.
+LINE = _record(f8="work ends reported mean_size", i4="head tail length running queue")
 # Workers that share their queues: a server, or what a baseline puts in its place.
-STATION = _record(f8="spoke virtual_time", i4="workers first_worker free lines outstanding")
+STATION = _record(i4="workers first_worker free lines outstanding")
 WORKER = _record(f8="started", i4="job station next_free")
-QUEUE = _record(f8="target weight", i4="priority")
+QUEUE = _record(f8="target weight", i4="priority level")  # level: the first of its priority
 # One class of traffic. Its service times are `times[first:last + 1]`.
 FLOW = _record(f8="share", i4="group queue pool first last packets steps", u1="exponential")
 GROUP = _record(i4="size turn")
@@ -65,6 +65,8 @@ class Rules(NamedTuple):
     work_left: bool
     per_worker: bool
     hand_backs: int
+    hand_back_wait: float
+    least_size_for_tokens: float
     clients: int
     jbsq_bound: int
     quantum: float
@@ -111,6 +113,7 @@ class World(NamedTuple):
     lines: Table
     lines_of: Table  # [station, position]
     served: Table  # [station, queue]: service received, over weight
+    serving: Table  # [station, level]: `served` of the queue that was picked last
     alarms: Table  # a time for each worker, then one for each station's heartbeat
     winners: Table  # a tournament tree over `alarms`
     tallies: Table  # [flow, batch]

@@ -17,6 +17,8 @@ from racksched.simulator.state import NEVER, Record, Rules, Switch, Table, World
 from racksched.wire import MAX_LOAD
 
 BATCHES = 12
+# A hand-back costs a round trip and may find no better server, so it must save several.
+HAND_BACK_ROUND_TRIPS = 6
 _FIRST_JOBS = 4096
 _POLICIES = {
     "round-robin": state.ROUND_ROBIN,
@@ -47,7 +49,11 @@ def build_world(rack: Rack, settings: Settings) -> World:
     lines, lines_of = _lines(rack, plan, layout)
     stations["lines"][1:] = [len(each) for each in lines_of]
     alarms, winners = _alarms(len(workers), len(stations), rules.heartbeat)
-    queues = [(queue.target_us, queue.weight or 1.0, queue.priority) for queue in rack.queues]
+    levels = [queue.priority for queue in rack.queues]
+    queues = [
+        (queue.target_us, queue.weight or 1.0, queue.priority, levels.index(queue.priority))
+        for queue in rack.queues
+    ]
     world = World(
         rules=rules,
         run=_run(settings.seed),
@@ -65,6 +71,7 @@ def build_world(rack: Rack, settings: Settings) -> World:
         lines=lines,
         lines_of=_padded([[], *lines_of]),
         served=np.zeros((len(stations), plan.queues)),
+        serving=np.zeros((len(stations), plan.queues)),
         alarms=alarms,
         winners=winners,
         tallies=np.zeros((len(rack.traffic), BATCHES), state.TALLY),
@@ -87,12 +94,13 @@ def with_more_jobs(world: World) -> World:
 
 def _rules(rack: Rack, plan: Plan, settings: Settings) -> Rules:
     second = 1e6 / settings.time_scale
+    round_trip = 2.0 * settings.link_delay_us
     yields = rack.scheduler.discipline != "fcfs" and rack.policy != "jbsq"
     central = rack.policy in ("global", "jbsq")
     reports = bool(plan.load_copies or plan.minimum) and rack.policy != "client"
     # One arrival brings a whole set of dependent requests.
     steps = sum(rack.rate_rps(each) for each in rack.traffic) / sum(_arrival_rates(rack))
-    arrivals = max(round(settings.requests / steps), 10 * BATCHES)
+    arrivals = max(round(settings.requests / steps), 2)
     return Rules(
         policy=_POLICIES.get(rack.policy, state.SAMPLE),
         load_copies=plan.load_copies,
@@ -102,10 +110,12 @@ def _rules(rack: Rack, plan: Plan, settings: Settings) -> Rules:
         work_left=rack.tracking == "work-left",
         per_worker=rack.policy == "idle-first",
         hand_backs=rack.hand_backs,
+        hand_back_wait=HAND_BACK_ROUND_TRIPS * round_trip,
+        least_size_for_tokens=round_trip,
         clients=settings.clients if rack.policy == "client" else 1,
         jbsq_bound=settings.jbsq_bound,
         quantum=float(rack.scheduler.quantum_us) if yields else NEVER,
-        preempts=yields and len({queue.priority for queue in rack.queues}) > 1,
+        preempts=rack.policy != "jbsq" and len({queue.priority for queue in rack.queues}) > 1,
         weighted=any(queue.weight for queue in rack.queues),
         max_queue=rack.scheduler.max_queue * (len(rack.servers) if central else 1),
         delay=float(settings.link_delay_us),

@@ -1,0 +1,37 @@
+"""Runs simulations side by side. Threads will do, since the compiled model releases the GIL."""
+
+import os
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from typing import TypeVar
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+Progress = Callable[[float], None]  # is told the fraction that is done
+
+
+def run_all(
+    tasks: Mapping[Key, Callable[[Progress], Value]], jobs: int | None, tell: Progress
+) -> dict[Key, Value]:
+    """Uses every core unless `jobs` says otherwise. An error or Ctrl-C stops all the tasks."""
+    stopping = threading.Event()
+
+    def check(_: float) -> None:
+        if stopping.is_set():
+            raise CancelledError
+
+    pool = ThreadPoolExecutor(jobs or _cores())
+    try:
+        futures = {key: pool.submit(task, check) for key, task in tasks.items()}
+        for done, future in enumerate(as_completed(futures.values()), 1):
+            future.result()
+            tell(done / len(futures))
+        return {key: future.result() for key, future in futures.items()}
+    finally:
+        stopping.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

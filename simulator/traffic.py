@@ -1,0 +1,35 @@
+"""Arithmetic on a rack's mix of traffic."""
+
+import math
+from dataclasses import replace
+
+from racksched.rack import Rack
+from racksched.workload import Workload
+
+
+def at_load(rack: Rack, load: float) -> Rack:
+    """The same mix of traffic, adding up to `load`."""
+    scale = load / math.fsum(each.load for each in rack.traffic)
+    return replace(rack, traffic=tuple(replace(t, load=t.load * scale) for t in rack.traffic))
+
+
+def idle_p99_us(rack: Rack, link_delay_us: float) -> float:
+    """The p99 of the whole mix's service times, and one round trip."""
+    rates = [rack.rate_rps(each) for each in rack.traffic]
+    own = [each.workload.quantile_us(0.99) for each in rack.traffic]
+    low, high = min(own), max(own)
+    while high - low > 1e-9 * high:
+        middle = (low + high) / 2
+        shares = (_share_within(each.workload, middle) for each in rack.traffic)
+        if sum(rate * share for rate, share in zip(rates, shares, strict=True)) < 0.99 * sum(rates):
+            low = middle
+        else:
+            high = middle
+    return high + 2 * link_delay_us
+
+
+def _share_within(workload: Workload, time_us: float) -> float:
+    if workload.exponential:
+        return -math.expm1(-time_us / workload.mean_us)
+    modes = zip(workload.times_us, workload.shares, strict=True)
+    return math.fsum(share for time, share in modes if time <= time_us)
