@@ -59,6 +59,10 @@ TABLES = {
     "semicolons": "id;Service_Time_US\n1;49,5\n2;500\n3;1200\n",
     "tabs and quotes": '"id"\t"duration"\n"1"\t"49.5"\n"2"\t"500"\n"3"\t"1200"\n',
     "a title and gaps": "Measured on Monday,\n,\nid,service\n1, 49.5 \n,\n2,500\n\n3,1200\n",
+    "a row of units": "id,service time\n,ms\n1,0.0495\n2,0.5\n3,1.2\n",
+    "a total": "id,service\n1,49.5\n2,500\n3,1200\nTotal,1749.5\n",
+    "thousands with decimals": "id;service\n1;49,5\n2;500\n3;1.200,00\n",
+    "a note of two lines": 'service,note\n49.5,"one\ntwo"\n500,\n1200,x\n',
     "a declared separator": "sep=;\nid;service\n1;49,5\n2;500\n3;1200\n",
 }
 
@@ -76,6 +80,8 @@ def test_a_table_of_times_means_the_same_however_it_was_saved(tmp_path, how, enc
         ("50\n1,200\n", "csv:2: .*thousands or decimals"),
         ("a,b\n1,50\n", "csv:2: 2 columns hold numbers"),
         ("50\nslow\n", "csv:2: 'slow' is not a duration"),
+        ("id,service\n1,NaN\n2,50\n", "csv:2: 'NaN' is not a duration"),
+        ("n/a\n50\n", "csv:1: 'n/a' is not a duration"),
         ("50\n0\n", "csv:2: .*above 0"),
         ("service\n", "holds no service times"),
     ],

@@ -1,0 +1,13 @@
+"""Runs the benchmarks, or those named. Each prints its figures, and fails on a missed target."""
+
+import subprocess
+import sys
+
+NAMES = ("speed", "policies", "controller", "memory", "model", "simulator")
+
+failed = [
+    name
+    for name in sys.argv[1:] or NAMES
+    if subprocess.run([sys.executable, "-m", f"tests.bench.{name}"]).returncode
+]
+sys.exit(f"missed a target: {', '.join(failed)}" if failed else 0)

@@ -1,0 +1,37 @@
+"""What the benchmarks share."""
+
+import re
+import sys
+from pathlib import Path
+
+from racksched.testbed.switches import has_bmv2
+
+SWITCHES = ["builtin", *(["bmv2"] if has_bmv2() else [])]
+_missed = []
+
+
+def check(what, value, *, below=None, above=None):
+    met = value < below if above is None else value >= above
+    target = f"under {below:g}" if above is None else f"at least {above:g}"
+    print(f"{'met   ' if met else 'MISSED'}  {what}: {value:.5g} ({target})", flush=True)
+    _missed.extend([what] * (not met))
+
+
+def finish():
+    sys.exit(1 if _missed else 0)
+
+
+def find_process(*words):
+    """The /proc folder of the one process whose command line has all of `words`."""
+    for folder in Path("/proc").glob("[0-9]*"):
+        try:
+            line = (folder / "cmdline").read_text()
+        except OSError:
+            continue
+        if all(word in line for word in words):
+            return folder
+    raise LookupError(words)
+
+
+def megabytes(process, field="VmRSS"):
+    return int(re.search(rf"{field}:\s*(\d+)", (process / "status").read_text())[1]) / 1024
