@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 # With fewer, the warm-up is over before the workers have filled up.
 _SETTLED_REQUESTS_PER_WORKER = 100
 _MODEL_FLAGS = {
-    "link_delay_us": (microseconds("0us"), "one way, between the switch and a server"),
     "loss": (number(0, MAX_LOSS), "the chance that each link drops a packet"),
     "clients": (integer(*RANGES["clients"]), "clients of the client baseline"),
     "jbsq_bound": (integer(*RANGES["jbsq_bound"]), "requests that jbsq lets a worker hold"),
@@ -55,6 +54,11 @@ def add_model_options(parser: argparse.ArgumentParser) -> None:
             help=f"{meaning} ({default:g})",
         )
     parser.add_argument(
+        "--link-delay-us",
+        type=options.checked(microseconds("0us")),
+        help="one way, between the switch and a server (5)",
+    )
+    parser.add_argument(
         "--discipline", type=options.checked(choice(DISCIPLINES)), help=", ".join(DISCIPLINES)
     )
     parser.add_argument(
@@ -70,6 +74,8 @@ def settings_from(args: argparse.Namespace) -> Settings:
 
 def model_rack_from(args: argparse.Namespace) -> Rack:
     rack = options.rack_from(args)
+    if args.link_delay_us is not None:
+        rack = replace(rack, link_delay_us=args.link_delay_us)
     scheduler = rack.scheduler
     if args.discipline not in (None, scheduler.discipline):
         usual = load_rack(servers=1, scheduler={"discipline": args.discipline}).scheduler

@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"--out: {quoted(str(args.out))} is no picture; end it in .png or .svg")
     if not simulated and settings != Settings(requests=args.requests, seed=args.seed):
         raise InputError(
-            "--link-delay-us, --loss, --clients and --jbsq-bound shape only the simulator; "
+            "--loss, --clients and --jbsq-bound shape only the simulator; "
             "remove them, or use --source simulator"
         )
     table = args.out.with_suffix(".csv")

@@ -15,6 +15,8 @@ BASELINES = ("global", "client", "jbsq")
 TRACKING_MODES = ("queue-length", "minimum", "work-left", "proactive")
 DISCIPLINES = ("preempt", "fcfs", "processor-sharing")
 TARGETS = ("v1model", "tofino", "tofino2")
+# A hand-back costs a round trip and may find no better server, so it must save several.
+_HAND_BACK_ROUND_TRIPS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,6 +135,7 @@ class Rack:
     k: int
     tracking: str
     hand_backs: int
+    link_delay_us: float  # one way, between the switch and a server
     custom_select: Path | None
     one_armed: bool
     services: tuple[Service, ...]
@@ -149,6 +152,16 @@ class Rack:
     @property
     def workers(self) -> int:
         return sum(server.workers for server in self.servers)
+
+    @property
+    def hand_back_wait_us(self) -> float:
+        """The shortest expected wait for which a server hands a request back."""
+        return _HAND_BACK_ROUND_TRIPS * 2 * self.link_delay_us
+
+    @property
+    def token_service_us(self) -> float:
+        """With shorter requests, a report of an idle worker is stale before it can be used."""
+        return 2 * self.link_delay_us
 
     @property
     def hosts(self) -> tuple[Host, ...]:

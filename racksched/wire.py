@@ -9,6 +9,7 @@ from typing import Any
 VERSION = 1
 FLAG_IDLE = 0x01
 MAX_LOAD = 0xFFFF
+PER_WORKER_SCALE = 256  # idle-first reports load for each worker, in 256ths
 # Leaves room for tunnel headers in a 1500-byte frame, since BMv2 does not fragment.
 PACKET_PAYLOAD = 1400
 MAX_PACKETS = 128

@@ -22,7 +22,6 @@ from racksched.wire import Header, PacketType, Status
 log = logging.getLogger(__name__)
 AsyncHandler = Callable[[Request], Awaitable[object]]
 _REQUESTS = (PacketType.FIRST, PacketType.LATER, PacketType.RETRY, PacketType.HAND_BACK)
-_PER_WORKER_SCALE = 256
 
 
 class Agent:
@@ -92,7 +91,7 @@ class Agent:
         if self._rack.tracking == "work-left":
             load = workers.work_left(queue) * 1e6 / self._time_scale / workers.count
         elif self._rack.policy == "idle-first":
-            load = load * _PER_WORKER_SCALE // workers.count
+            load = load * wire.PER_WORKER_SCALE // workers.count
         return min(int(load), wire.MAX_LOAD)
 
     def _to_switch(self, header: Header, payload: bytes = b"") -> None:
@@ -141,11 +140,19 @@ class Agent:
             and self._workers.all_busy
             and header.packet_count == header.step_count == 1
             and header.type in (PacketType.FIRST, PacketType.HAND_BACK)
+            and self._expected_wait_us(header.queue) >= self._rack.hand_back_wait_us
         )
+
+    def _mean_service_us(self, queue: int) -> float:
+        return self._mean_cost[queue] * 1e6 / self._time_scale
+
+    def _expected_wait_us(self, queue: int) -> float:
+        workers = self._workers
+        return (workers.waiting(queue) + 1) * self._mean_service_us(queue) / workers.count
 
     def _admit(self, header: Header, payload: bytes, record: Record) -> None:
         record.steps[header.step_index] = None
-        if self._workers.is_full(header.queue):
+        if self._workers.waiting(header.queue) >= self._rack.scheduler.max_queue:
             self.counts["refused"] += 1
             self._answer(header, record, Answer(Status.OVERLOADED, b""), idle=False)
             return
@@ -188,6 +195,7 @@ class Agent:
             answer = Answer(Status.ERROR, reason[: wire.PACKET_PAYLOAD])
         idle = self._workers.finish(job)
         self._mean_cost[job.queue] += (job.used - self._mean_cost[job.queue]) / 16
+        idle &= self._mean_service_us(job.queue) >= self._rack.token_service_us
         self.counts["served"] += 1
         self._last_reply = time.monotonic()
         self._answer(header, record, answer, idle)

@@ -34,7 +34,6 @@ class Workers:
         self._queues: Queues[Job] = Queues(queues)
         self._running: set[Job] = set()
         self._loads = [0] * len(queues)
-        self._max_queue = scheduler.max_queue
         preempts = scheduler.discipline != "fcfs"
         self._quantum = scheduler.quantum_us * time_scale / 1e6 if preempts else math.inf
 
@@ -42,8 +41,8 @@ class Workers:
     def all_busy(self) -> bool:
         return len(self._running) >= self.count
 
-    def is_full(self, queue: int) -> bool:
-        return self._queues.length(queue) >= self._max_queue
+    def waiting(self, queue: int) -> int:
+        return self._queues.length(queue)
 
     def load(self, queue: int) -> int:
         """Requests waiting or running."""

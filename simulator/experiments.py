@@ -72,16 +72,15 @@ def _compare(settings: Settings, traffic: Keys, workers: Sequence[int] = EQUAL) 
 
 def motivation(settings: Settings) -> Iterator[Chart]:
     """With no delay and counts kept at the switch, `shortest` is the exact JSQ of the paper."""
-    instant = replace(settings, link_delay_us=0.0)
     for workload, discipline in (
         (EXP, "fcfs"),
         ("trimodal(33.3%-5,33.3%-50,33.3%-500)", "processor-sharing"),
     ):
-        traffic = {**one_queue(workload), "scheduler": {"discipline": discipline}}
+        traffic = {**one_queue(workload), "scheduler": {"discipline": discipline}, "link_delay": 0}
         racks = {each: rack_of([8] * 8, traffic, policy=each) for each in ("random", "client")}
         racks["exact JSQ"] = rack_of([8] * 8, traffic, policy="shortest", tracking="proactive")
         racks["global"] = rack_of([8] * 8, traffic, policy="global")
-        curves = [Curve(label, rack, instant) for label, rack in racks.items()]
+        curves = [Curve(label, rack, settings) for label, rack in racks.items()]
         yield Chart(f"{workload}, {discipline}", curves)
 
 

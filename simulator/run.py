@@ -50,7 +50,7 @@ def find_max_load(
     rack: Rack, settings: Settings = _DEFAULTS, tell: Progress | None = None
 ) -> MaxLoad:
     """Bisects. Under loss it judges first tries, since a retry's time-out hides all queueing."""
-    idle = idle_p99_us(rack, settings.link_delay_us)
+    idle = idle_p99_us(rack)
     low, high, best = 0.0, 1.0, None
     for step in range(SEARCH_STEPS):
         load = (low + high) / 2

@@ -12,10 +12,8 @@ from racksched.simulator.state import (
     Record,
     World,
 )
-from racksched.wire import MAX_LOAD
+from racksched.wire import MAX_LOAD, PER_WORKER_SCALE
 
-# idle-first compares load for each worker, in 256ths.
-_LOAD_SCALE = 256
 _MEMORY = 16  # requests that a queue's mean service time remembers
 
 
@@ -82,7 +80,6 @@ def end_slice(w: World, slot: int) -> None:
     if job.finished:
         line = _line(w, job)
         line.mean_size += (job.size - line.mean_size) / _MEMORY
-        # If requests are shorter than a round trip, a token is stale before it can be used.
         _answer(w, index, REPLY, not busy and line.mean_size >= w.rules.least_size_for_tokens)
 
 
@@ -118,7 +115,7 @@ def _answer(w: World, index: int, kind: int, idle: bool) -> None:
         work = line.work + line.ends - line.running * w.run.now
         load = int(min(max(work / station.workers, 0.0), MAX_LOAD))
     elif w.rules.per_worker:
-        load = load * _LOAD_SCALE // station.workers
+        load = load * PER_WORKER_SCALE // station.workers
     job.load = min(load, MAX_LOAD)
     job.idle = idle
     line.reported = w.run.now

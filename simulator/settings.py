@@ -18,14 +18,13 @@ MAX_LOSS = 0.5
 class Settings:
     requests: int = 1_000_000  # the first tenth is warm-up
     seed: int = 1
-    link_delay_us: float = 5.0  # one way, between the switch and a server
     loss: float = 0.0  # the chance that a link drops a packet; a round trip crosses four links
     clients: int = 100  # of the `client` baseline, each with its own view of the loads
     jbsq_bound: int = 3  # requests that `jbsq` lets one worker hold
     time_scale: float = 1.0  # as a testbed's; it shortens the rack's wall-clock time-outs
 
     def __post_init__(self) -> None:
-        limits = {**RANGES, "link_delay_us": (0, 60_000_000), "loss": (0, MAX_LOSS)}
+        limits = {**RANGES, "loss": (0, MAX_LOSS)}
         for name, (low, high) in limits.items():
             if not low <= (value := getattr(self, name)) <= high:
                 raise InputError(f"{name} is {value}, which is out of range; use {low} to {high}")

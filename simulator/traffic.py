@@ -13,7 +13,7 @@ def at_load(rack: Rack, load: float) -> Rack:
     return replace(rack, traffic=tuple(replace(t, load=t.load * scale) for t in rack.traffic))
 
 
-def idle_p99_us(rack: Rack, link_delay_us: float) -> float:
+def idle_p99_us(rack: Rack) -> float:
     """The p99 of the whole mix's service times, and one round trip."""
     rates = [rack.rate_rps(each) for each in rack.traffic]
     own = [each.workload.quantile_us(0.99) for each in rack.traffic]
@@ -25,7 +25,7 @@ def idle_p99_us(rack: Rack, link_delay_us: float) -> float:
             low = middle
         else:
             high = middle
-    return high + 2 * link_delay_us
+    return high + 2 * rack.link_delay_us
 
 
 def _share_within(workload: Workload, time_us: float) -> float:

@@ -17,8 +17,6 @@ from racksched.simulator.state import NEVER, Record, Rules, Switch, Table, World
 from racksched.wire import MAX_LOAD
 
 BATCHES = 12
-# A hand-back costs a round trip and may find no better server, so it must save several.
-HAND_BACK_ROUND_TRIPS = 6
 _FIRST_JOBS = 4096
 _POLICIES = {
     "round-robin": state.ROUND_ROBIN,
@@ -94,7 +92,6 @@ def with_more_jobs(world: World) -> World:
 
 def _rules(rack: Rack, plan: Plan, settings: Settings) -> Rules:
     second = 1e6 / settings.time_scale
-    round_trip = 2.0 * settings.link_delay_us
     yields = rack.scheduler.discipline != "fcfs" and rack.policy != "jbsq"
     central = rack.policy in ("global", "jbsq")
     reports = bool(plan.load_copies or plan.minimum) and rack.policy != "client"
@@ -110,15 +107,15 @@ def _rules(rack: Rack, plan: Plan, settings: Settings) -> Rules:
         work_left=rack.tracking == "work-left",
         per_worker=rack.policy == "idle-first",
         hand_backs=rack.hand_backs,
-        hand_back_wait=HAND_BACK_ROUND_TRIPS * round_trip,
-        least_size_for_tokens=round_trip,
+        hand_back_wait=float(rack.hand_back_wait_us),
+        least_size_for_tokens=float(rack.token_service_us),
         clients=settings.clients if rack.policy == "client" else 1,
         jbsq_bound=settings.jbsq_bound,
         quantum=float(rack.scheduler.quantum_us) if yields else NEVER,
         preempts=rack.policy != "jbsq" and len({queue.priority for queue in rack.queues}) > 1,
         weighted=any(queue.weight for queue in rack.queues),
         max_queue=rack.scheduler.max_queue * (len(rack.servers) if central else 1),
-        delay=float(settings.link_delay_us),
+        delay=float(rack.link_delay_us),
         loss=float(settings.loss),
         retry=rack.timing.retry * second,
         deadline=rack.timing.deadline * second,

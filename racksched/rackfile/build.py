@@ -28,6 +28,7 @@ DEFAULT_ANYCAST = "10.0.0.1"
 DEFAULT_WORKLOAD = "exp(50)"
 DEFAULT_LOAD = 0.8
 DEFAULT_SPARE = 8
+DEFAULT_LINK_DELAY_US = 5.0
 IDLE_FIRST_HAND_BACKS = 8
 _SAMPLING_POLICIES = ("power-of-k", "idle-first")
 
@@ -56,6 +57,7 @@ def build_rack(top: Values, overrides: Values, folder: Path) -> Rack:
         k=top.get("k", min(2, len(servers))),
         tracking=top.get("tracking", "queue-length"),
         hand_backs=top.get("hand_backs", default_hand_backs),
+        link_delay_us=top.get("link_delay", DEFAULT_LINK_DELAY_US),
         custom_select=folder / top["custom_select"] if "custom_select" in top else None,
         one_armed=top.get("deployment") == "one-armed",
         services=_services(top, listed, addresses, servers),

@@ -141,6 +141,7 @@ RACK = Section(
         "k": (integer(1, 8), "Servers sampled for each request."),
         "tracking": (choice(TRACKING_MODES), "How the switch learns each server's load."),
         "hand_backs": (integer(0, 16), "Times that busy servers may give one request back."),
+        "link_delay": (microseconds("0us"), "One way, between the switch and a server."),
         "custom_select": (TEXT, "A template that replaces the choice among the k candidates."),
         "anycast": (ADDRESS, "The address that clients send to."),
         "l4_port": (_L4_PORT, "The port that clients send to."),

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-NAMES = ("speed", "policies", "controller", "memory", "model", "simulator")
+NAMES = ("speed", "policies", "controller", "memory", "model", "simulator", "max_loads")
 
 failed = [
     name

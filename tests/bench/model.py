@@ -19,7 +19,11 @@ for load in (0.5, 0.7, 0.85):
     loaded = replace(rack, traffic=(replace(rack.traffic[0], load=load),))
     emulated = run_rack(loaded, RunOptions(duration=15)).figures
     scale = emulated["time_scale"]
-    simulated = simulate(loaded, Settings(link_delay_us=one_way * 1e6 / scale, time_scale=scale))
+    simulated = simulate(
+        replace(loaded, link_delay_us=one_way * 1e6 / scale), Settings(time_scale=scale)
+    )
     gap = abs(emulated["p99_us"] / scale / simulated.p99_us - 1)
-    check(f"gap in p99 between {emulated['switch']} and the simulator at load {load}", gap, below=0.15)
+    check(
+        f"gap in p99 between {emulated['switch']} and the simulator at load {load}", gap, below=0.15
+    )
 finish()

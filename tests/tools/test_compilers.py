@@ -95,7 +95,7 @@ def test_the_default_program_takes_less_than_the_papers():
 @needs_tofino
 @pytest.mark.parametrize("chip", CHIPS)
 def test_every_name_that_the_controller_uses_is_in_the_compilers_schema(chip):
-    """The controller is tested against the built-in switch's tables, so those must be the chip's."""
+    """The controller is tested on the built-in switch's tables, so those must be the chip's."""
     program = generate(load_rack(servers=8, **EVERYTHING), chip)
     schema = json.loads((compile_program(program).folder / "out/bfrt.json").read_text())
     real = {table["name"].removeprefix("pipe."): table for table in schema["tables"]}

@@ -34,13 +34,15 @@ class Peer:
 
 
 @asynccontextmanager
-async def agent(**keys):
+async def agent(link_delay=0, **keys):
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         sock.bind(("127.0.0.2", 0))
         sock.setblocking(False)
         port = sock.getsockname()[1]
         hosts = [{"address": "127.0.0.3", "workers": 1}]
-        rack = load_rack(servers=hosts, anycast="127.0.0.2", l4_port=port, **keys)
+        rack = load_rack(
+            servers=hosts, anycast="127.0.0.2", l4_port=port, link_delay=link_delay, **keys
+        )
         peer = Peer(sock, ("127.0.0.3", port))
         peer.server = Server(rack, "s1", peer.handler)
         serving = asyncio.create_task(peer.server.serve())
@@ -129,6 +131,21 @@ async def test_a_busy_server_hands_back_up_to_the_limit_but_never_a_retry():
         peer.socket.sendto(wire.encode(handed, payload), peer.address)
         peer.gate.set()
         assert [(await peer.receive())[1] for _ in range(3)] == [b"running", b"retry", b"handed"]
+
+
+@run
+async def test_a_server_far_from_the_switch_neither_hands_back_nor_offers_its_idle_worker():
+    async with agent(policy="idle-first", link_delay="50s") as peer:
+        for request_id in (1, 2):
+            peer.send(request_id=request_id)
+        load = 0
+        while load < 2 * wire.PER_WORKER_SCALE:
+            header, _ = await peer.receive(PacketType.REPORT, PacketType.HAND_BACK)
+            assert header.type == PacketType.REPORT
+            load = header.load
+        peer.gate.set()
+        replies = [(await peer.receive())[0] for _ in range(2)]
+        assert [(each.request_id, each.flags) for each in replies] == [(1, 0), (2, 0)]
 
 
 @run

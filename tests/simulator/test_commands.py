@@ -1,0 +1,143 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+from racksched.cli.main import main
+from racksched.simulator.figures import FIGURES
+from racksched.simulator.plot import latency_panel
+from racksched.simulator.sweep import Point
+from tests.support.tools import needs_testbed, racksched_json
+
+SMALL = "--servers", 4, "--requests", 20_000
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs the command line in this process, and gives its status, output and notes."""
+
+    def call(*words):
+        return main([str(word) for word in words]), *capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    handler = signal.getsignal(signal.SIGTERM)
+    yield call
+    signal.signal(signal.SIGTERM, handler)
+
+
+def rows_of(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+def test_simulate_prints_one_json_object_that_follows_the_flags(command):
+    flags = "--workload", "fixed(100)", "--load", 0.1, "--link-delay-us", 20
+    status, out, _ = command("simulate", *SMALL, *flags, "--json")
+    result = json.loads(out)
+    assert (status, result["format"], result["p50_us"]) == (0, 1, 140)
+    assert result["throughput_rps"] == pytest.approx(28_000, rel=0.03)
+
+
+def test_the_quantum_and_the_discipline_can_be_set(command):
+    def p50(*flags):
+        rack = "--servers", 1, "--workers", 1, "--workload", "bimodal(90%-10,10%-2000)"
+        return json.loads(command("simulate", *rack, "--requests", 20_000, *flags, "--json")[1])[
+            "p50_us"
+        ]
+
+    assert p50("--discipline", "fcfs") > p50() > p50("--quantum-us", 25)
+    assert p50("--discipline", "processor-sharing") == p50("--quantum-us", 25)
+
+
+def test_the_search_reports_a_load_that_meets_its_limit(command):
+    found = json.loads(command("simulate", *SMALL, "--find-max-load", "--json")[1])
+    assert 0.85 < found["max_load"] == found["load"] < 1
+    assert found["p99_us"] <= found["limit_us"]
+
+
+def test_people_are_told_of_overload_and_of_a_run_too_short_to_settle(command):
+    status, out, notes = command("simulate", "--servers", 8, "--load", 1.2, "--requests", 2000)
+    assert status == 0 and "Simulated" in out
+    assert "overloaded" in notes and "--requests 5600" in notes
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (("simulate", *SMALL, "--loss", 0.9), "--loss"),
+        (("simulate", *SMALL, "--requests", 0), "--requests"),
+        (("simulate", *SMALL, "--quantum-us", 0), "--quantum-us"),
+        (("sweep", *SMALL, "--out", "plot.jpg"), ".png or .svg"),
+        (("sweep", *SMALL, "--policies", "random,fastest"), "fastest"),
+        (("sweep", *SMALL, "--loads", "0.5,,0.7"), "--loads"),
+        (("sweep", *SMALL, "--load", 0.5, "--loads", 0.6), "only --loads"),
+        (
+            ("sweep", *SMALL, "--source", "testbed", "--policies", "random,global"),
+            "only in the sim",
+        ),
+        (("sweep", *SMALL, "--source", "testbed", "--loss", 0.1), "only the simulator"),
+        (("figures", "equal", "scale"), "did you mean 'scaling'"),
+    ],
+)
+def test_bad_input_exits_2_and_writes_nothing(command, tmp_path, words, cause):
+    status, out, notes = command(*words)
+    assert (status, out, list(tmp_path.iterdir())) == (2, "", [])
+    assert cause in notes
+
+
+def test_a_sweep_saves_a_plot_and_the_same_points_that_simulate_gives(command, tmp_path):
+    flags = "--policies", "random,idle-first", "--loads", "0.9,0.5,1.2", "--hand-backs", 1
+    assert command("sweep", *SMALL, *flags, "--out", "new/p99.svg", "--jobs", 2)[0] == 0
+    ElementTree.parse(tmp_path / "new/p99.svg")
+    rows = rows_of(tmp_path / "new/p99.csv")
+    assert [(row["format"], row["curve"], row["load"], row["overloaded"]) for row in rows] == [
+        ("1", policy, load, str(load == "1.2"))
+        for policy in ("random", "idle-first")
+        for load in ("0.5", "0.9", "1.2")
+    ]
+    same = "--policy", "idle-first", "--load", 0.9, "--hand-backs", 1, "--json"
+    assert float(rows[4]["p99_us"]) == json.loads(command("simulate", *SMALL, *same)[1])["p99_us"]
+
+
+def test_a_plot_never_shows_an_overloaded_point_as_a_latency():
+    def shown(last_p99):
+        points = [
+            Point("a", "simulator", load, 1, 1, 50, p99, None, None, load > 1)
+            for load, p99 in ((0.5, 100), (1.1, last_p99), (1.2, 9999))
+        ]
+        return latency_panel("", points).series[0].xs
+
+    assert shown(last_p99=150) == [0.5]
+    assert shown(last_p99=5000) == [0.5, 1.1]
+
+
+@needs_testbed
+def test_a_testbed_sweep_gives_latencies_at_the_racks_own_scale(tmp_path):
+    flags = "--servers", 2, "--workload", "fixed(50)", "--policy", "random", "--load", 0.2
+    where = "--source", "testbed", "--switch", "builtin", "--duration", 1
+    (point,) = racksched_json("sweep", *flags, *where, "--out", tmp_path / "a.png")["points"]
+    assert point["source"] == "builtin"
+    assert point["throughput_rps"] == pytest.approx(point["offered_rps"], rel=0.4)
+    assert 50 <= point["p50_us"] <= point["p99_us"]
+
+
+@pytest.mark.parametrize(
+    "names", [("locality", "priority"), pytest.param(tuple(FIGURES), marks=pytest.mark.full)]
+)
+def test_each_figure_comes_with_its_points(command, tmp_path, names):
+    assert command("figures", *names, "--requests", 5000)[0] == 0
+    for name in names:
+        assert (tmp_path / f"figures/{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert len({row["curve"] for row in rows_of(tmp_path / f"figures/{name}.csv")}) > 1
+
+
+def test_help_needs_none_of_the_heavy_libraries():
+    script = (
+        "import sys; from racksched.cli.main import build_parser;"
+        "build_parser(['simulate', 'sweep', 'figures']);"
+        "print(sorted({'numba', 'numpy', 'matplotlib'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
