@@ -15,6 +15,8 @@ from racksched.output import write_files
 P4C_HOME = "https://github.com/p4lang/p4c"
 STUDIO_HOME = "https://github.com/p4lang/open-p4studio"
 _LOG = "compiler.log"
+# Some releases assemble only when told to, and others refuse the flag that tells them.
+_ENVIRONMENT = {"ENABLE_BF_ASM": "1"}
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,12 @@ def compile_program(program: Program) -> Compiled:
 def _run(program: Program, command: list[str], folder: Path) -> None:
     write_files(folder, program.files)
     done = subprocess.run(
-        command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace"
+        command,
+        cwd=folder,
+        env=os.environ | _ENVIRONMENT,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        errors="replace",
     )
     (folder / _LOG).write_text(done.stdout)
     if done.returncode:

@@ -5,9 +5,11 @@ import os
 import random
 import socket
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +49,12 @@ def _in_order(fields: dict[str, Any]) -> list[str]:
     return sorted(fields, key=lambda name: fields[name].id)
 
 
+def _is_up_for(host: Host, port: dict[str, Any]) -> bool:
+    # The driver reads back the short names of error corrections.
+    fec = port["$FEC"] in (_FEC[host.fec], f"BF_FEC_TYP_{host.fec.upper()}")
+    return fec and port["$SPEED"] == f"BF_SPEED_{host.speed}" and bool(port["$PORT_ENABLE"])
+
+
 class BfrtDevice:
     """The controller that is bound to the program is the primary."""
 
@@ -56,6 +64,8 @@ class BfrtDevice:
         self._api = api = import_client()
         self._all_pipes = api.Target(device_id=0)
         self._bound = False
+        # A session has one batch of writes, and a table one transfer from the chip, at a time.
+        self._session = threading.Lock()
         self._pipe = 0
         self._cpu: socket.socket | None = None
         try:
@@ -66,8 +76,10 @@ class BfrtDevice:
                 f"no BF Runtime answer from {address}; is bf_switchd running?"
             ) from None
         try:
-            with self._calling():
-                self._info = self._client.bfrt_info_get(PROGRAM_NAME)
+            self._info = self._client.bfrt_info_get(PROGRAM_NAME)
+        except api.BfruntimeRpcException as error:
+            self.close()
+            raise SwitchLost(f"BF Runtime at {address}: {error.grpc_error.details()}") from None
         except RuntimeError:
             self.close()
             raise RackSchedError(f"the switch does not run {PROGRAM_NAME}; {_DEPLOY}") from None
@@ -77,11 +89,15 @@ class BfrtDevice:
         try:
             yield
         except self._api.BfruntimeRpcException as error:
-            cause = error.grpc_error
-            if cause.code() == grpc.StatusCode.UNKNOWN:
+            cause, unavailable = error.grpc_error, grpc.StatusCode.UNAVAILABLE.value[0]
+            # A device that is starting up is locked, which passes.
+            locked = any(each.canonical_code == unavailable for _, each in error.errors)
+            if cause.code() == grpc.StatusCode.UNKNOWN and not locked:
                 reason = " ".join(str(error).split()[:40])
                 raise RackSchedError(f"the switch refused: {reason}") from None
             raise SwitchLost(f"BF Runtime at {self._address}: {cause.details()}") from None
+        except RuntimeError as error:  # the client's word for an error that has no details
+            raise SwitchLost(f"BF Runtime at {self._address}: {error}") from None
 
     def is_primary(self) -> bool:
         if not self._client.stream_recv_thread.is_alive():
@@ -156,31 +172,25 @@ class BfrtDevice:
     def bring_up(self, rack: Rack, ports: Ports) -> None:
         self._open_cpu_port(rack.switch.cpu_interface)
         table, field = self._info.table_get("$PORT"), self._api.DataTuple
-        with self._calling():
+        with self._session, self._calling():
             present = {
                 key.to_dict()["$DEV_PORT"]["value"]: data.to_dict()
                 for data, key in table.entry_get(self._all_pipes, None, _CACHED)
             }
             for number, host in {ports.numbers[host.port]: host for host in rack.hosts}.items():
-                key, speed = self._key(table, (number,)), f"BF_SPEED_{host.speed}"
+                now = present.get(number)
+                # Adding it again would drop the link.
+                if now and _is_up_for(host, now):
+                    continue
+                key = self._key(table, (number,))
+                if now:
+                    table.entry_del(self._all_pipes, [key])
                 settings = [
+                    field("$SPEED", str_val=f"BF_SPEED_{host.speed}"),
                     field("$FEC", str_val=_FEC[host.fec]),
                     field("$PORT_ENABLE", bool_val=True),
                 ]
-                now = present.get(number, {})
-                fec = (
-                    now.get("$FEC", "").replace("_RS", "_REED_SOLOMON").replace("_FC", "_FIRECODE")
-                )
-                if (now.get("$SPEED"), fec, now.get("$PORT_ENABLE")) == (
-                    speed,
-                    _FEC[host.fec],
-                    True,
-                ):
-                    continue  # adding it again would drop the link
-                if now:
-                    table.entry_del(self._all_pipes, [key])
-                data = table.make_data([field("$SPEED", str_val=speed), *settings])
-                table.entry_add(self._all_pipes, [key], [data])
+                table.entry_add(self._all_pipes, [key], [table.make_data(settings)])
 
     def _open_cpu_port(self, interface: str | None) -> None:
         if self._cpu is None:
@@ -206,7 +216,7 @@ class BfrtDevice:
 
     def read_table(self, table: str) -> Entries:
         found, entries = self._table(table), {}
-        with self._calling():
+        with self._session, self._calling():
             for data, key in found.entry_get(self._all_pipes, None, _CACHED):
                 values = data.to_dict()
                 if key is None or values["is_default_entry"]:
@@ -221,7 +231,7 @@ class BfrtDevice:
         self, table: str, insert: Entries, modify: Entries, delete: Sequence[Key]
     ) -> None:
         found = self._table(table)
-        with self._calling():
+        with self._session, self._calling():
             # An empty list of keys would clear the whole table.
             if delete:
                 found.entry_del(self._all_pipes, [self._key(found, key) for key in delete])
@@ -231,25 +241,32 @@ class BfrtDevice:
                     data = [self._data(found, *action) for action in entries.values()]
                     write(self._all_pipes, keys, data)
 
-    def _read_synced(self, name: str, index: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    def _read_synced(
+        self, name: str, pipes: Any, indexes: Sequence[int] | None = None
+    ) -> dict[int, dict[str, Any]]:
         """One transfer from the chip, then a read of the driver's copy."""
         table = self._table(name)
+        keys = indexes and [self._key(table, (index,)) for index in indexes]
+        (field,) = table.info.key_dict
         with self._calling():
-            table.operations_execute(self._all_pipes, "Sync")
-            for data, key in table.entry_get(self._all_pipes, None, _CACHED):
-                yield key.to_dict()[index]["value"], data.to_dict()
+            with self._session:
+                table.operations_execute(pipes, "Sync")
+                cells = table.entry_get(pipes, keys, _CACHED)
+                # The whole answer comes with its first cell. Parsing the rest is slow.
+                first = list(islice(cells, 1))
+            return {k.to_dict()[field]["value"]: data.to_dict() for data, k in chain(first, cells)}
 
     def read_counter(self, counter: str) -> list[int]:
-        cells = dict(self._read_synced(counter, "$COUNTER_INDEX"))
+        cells = self._read_synced(counter, self._all_pipes)
         return [cells[index]["$COUNTER_SPEC_PKTS"] for index in sorted(cells)]
 
-    def _read_register(self, register: str) -> dict[str, list[int]]:
-        info = self._table(register).info
-        columns = {name: [0] * info.size_get() for name in info.data_dict}
-        for index, values in self._read_synced(register, "$REGISTER_INDEX"):
-            for name, column in columns.items():
-                column[index] = values[name][self._pipe]
-        return {name.rpartition(".")[2]: column for name, column in columns.items()}
+    def _read_register(self, register: str, indexes: Sequence[int] | None) -> dict[str, list[int]]:
+        pipe = self._api.Target(device_id=0, pipe_id=self._pipe)
+        cells = self._read_synced(register, pipe, indexes)
+        return {
+            name.rpartition(".")[2]: [cells[index][name][0] for index in indexes or sorted(cells)]
+            for name in self._table(register).info.data_dict
+        }
 
     def _send(self, frame: bytes) -> None:
         assert self._cpu

@@ -68,9 +68,10 @@ class Controller:
         elif replace_program:
             self.device.load(program := generate(self.rack, self.device.target))
         elif not self.device.runs(program):
+            remedy = "--replace" if self.device.target == "v1model" else "`racksched deploy`"
             raise RackSchedError(
                 "the switch runs another program than this rack's; "
-                "--replace loads this one, and drops the requests under way"
+                f"{remedy} loads this one, and drops the requests under way"
             )
         return program
 

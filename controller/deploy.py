@@ -9,36 +9,23 @@ from pathlib import Path
 
 from racksched.codegen.compilers import STUDIO_HOME, compile_arguments, compile_program
 from racksched.codegen.generate import Program, generate
-from racksched.controller.pipes import check_cpu_port
+from racksched.controller.pipes import check_ports
 from racksched.errors import RackSchedError
 from racksched.output import check_writable, write_files
 from racksched.rack import Rack
 
-_CONNECTORS = {"tofino": 65, "tofino2": 33}  # the most that a chip has, with its CPU port
-_CHANNELS = {"tofino": 4, "tofino2": 8}
-
 
 def studio_install() -> Path:
-    if not os.environ.get("SDE"):
-        raise RackSchedError(
-            f"$SDE is not set; set it to P4 Studio's folder ({STUDIO_HOME}), "
-            "or use --bundle to prepare for another machine"
-        )
-    install = Path(os.environ.get("SDE_INSTALL") or Path(os.environ["SDE"], "install"))
-    if not (install / "share").is_dir():
-        raise RackSchedError(f"{install} is no P4 Studio installation; set $SDE_INSTALL")
-    return install
-
-
-def _check_ports(rack: Rack, target: str) -> None:
-    for host in rack.hosts:
-        connector, _, channel = host.port.partition("/")
-        if int(connector) > _CONNECTORS[target] or int(channel or 0) >= _CHANNELS[target]:
-            raise rack.error(
-                "servers",
-                f"{host.name} has port {host.port}, which no {target} has; use connectors 1 to "
-                f"{_CONNECTORS[target]} and channels 0 to {_CHANNELS[target] - 1}",
+    for name in ("SDE", "SDE_INSTALL"):
+        if not os.environ.get(name):
+            raise RackSchedError(
+                f"${name} is not set; set it as P4 Studio says ({STUDIO_HOME}), "
+                "or use --bundle to prepare for another machine"
             )
+    install = Path(os.environ["SDE_INSTALL"])
+    if not (install / "share").is_dir():
+        raise RackSchedError(f"{install} is no P4 Studio installation; correct $SDE_INSTALL")
+    return install
 
 
 @dataclass(frozen=True)
@@ -53,8 +40,7 @@ class Deployment:
         target = rack.switch.target
         if target == "v1model":
             raise rack.error("switch", "deploy is for a Tofino; set switch.target, or --target")
-        check_cpu_port(rack)
-        _check_ports(rack, target)
+        check_ports(rack)
         return cls(rack, rack_file, flags, generate(rack, target))
 
     def _artifacts(self) -> dict[str, str]:
@@ -100,7 +86,9 @@ class Deployment:
         flags = [word for k, v in self.flags.items() for word in (f"--{k.replace('_', '-')}", v)]
         rack, target = shlex.join([str(self.rack_file), *flags]), self.program.target
         return [
+            "$SDE_INSTALL/bin/bf_kpkt_mod_load $SDE_INSTALL  # unless it is loaded",
             f"$SDE/run_switchd.sh -p racksched --arch {'tf1' if target == 'tofino' else 'tf2'}",
+            f"ip link set {self.rack.switch.cpu_interface} up",
             f"racksched controller {rack} --target {target}",
             f"racksched agent {rack} --host {self.rack.servers[0].name}  # and so on each server",
         ]

@@ -80,38 +80,39 @@ class PacketRegisters:
 
 
 class BulkRegisters:
-    """`read` gives a register's columns by field name; `send` sends from the CPU port."""
+    """`read` gives some cells of a register, or all, by field; `send` sends from the CPU port."""
 
     def __init__(
         self,
         plan: Plan,
-        read: Callable[[str], dict[str, list[int]]],
+        read: Callable[[str, Sequence[int] | None], dict[str, list[int]]],
         send: Callable[[bytes], object],
     ) -> None:
         self._plan = plan
         self._read = read
         self._send = send
 
-    def _plain(self, register: str) -> list[int]:
-        (column,) = self._read(register).values()
+    def _plain(self, register: str, indexes: Sequence[int]) -> list[int]:
+        if not indexes:
+            return []
+        (column,) = self._read(register, indexes).values()
         return column
 
     def taken_slots(self) -> list[Slot]:
         slots = []
         for stage in range(1, len(self._plan.stage_sizes) + 1):
             # Keys first: a server read earlier could belong to the slot's last request.
-            keys = self._read(f"req_table.stage_{stage}.keys")
+            keys = self._read(f"req_table.stage_{stage}.keys", None)
             taken = [at for at, owner in enumerate(keys["owner"]) if owner < contract.SLOT_FREE]
-            servers = self._plain(f"req_table.stage_{stage}.servers") if taken else []
+            servers = self._plain(f"req_table.stage_{stage}.servers", taken)
             slots += [
-                Slot(stage, at, keys["owner"][at], keys["request_id"][at], servers[at])
-                for at in taken
+                Slot(stage, at, keys["owner"][at], keys["request_id"][at], server)
+                for at, server in zip(taken, servers, strict=True)
             ]
         return slots
 
     def loads(self, indexes: Sequence[int]) -> list[int]:
-        loads = self._plain("load_table.copy_1.loads")
-        return [loads[index] for index in indexes]
+        return self._plain("load_table.copy_1.loads", indexes)
 
     def reclaim(self, slots: Sequence[Slot]) -> None:
         for frame in _reclaims(slots):

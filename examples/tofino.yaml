@@ -2,7 +2,7 @@
 switch:
   target: tofino
   cpu_port: 192           # 320 on a chip with four pipes
-  cpu_interface: enp5s0   # the interface that the bf_kpkt module makes
+  cpu_interface: bf_pci0  # the bf_kpkt module makes it, and udev may rename it
   speed: 100G
   fec: rs
 clients:

@@ -47,9 +47,7 @@ for case in (*INDEPENDENT, *OTHERS):
     ours = loads["idle-first"]
     check("idle-first over power-of-k", ours / loads["power-of-k"], above=0.98)
     if case in INDEPENDENT:
-        gaps = (
-            abs(loads[name] - it) for name, it in zip(POLICIES, INDEPENDENT[case], strict=False)
-        )
+        gaps = (abs(loads[POLICIES[n]] - known) for n, known in enumerate(INDEPENDENT[case]))
         check("widest gap to the independent model", max(gaps), below=0.03)
         check("idle-first over global", ours / loads["global"], above=0.93)
     if case == (UNEQUAL, MOSTLY_SHORT):

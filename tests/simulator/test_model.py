@@ -5,10 +5,12 @@ import pytest
 
 from racksched import InputError
 from racksched.rack import BASELINES, POLICIES
+from racksched.simulator.engine import advance
 from racksched.simulator.parallel import run_all
 from racksched.simulator.run import find_max_load, simulate
 from racksched.simulator.settings import Settings
 from racksched.simulator.traffic import at_load, idle_p99_us
+from racksched.simulator.world import build_world
 from tests.simulator.racks import EQUAL, MOSTLY_SHORT, UNEQUAL, rack, run
 
 EVERY_POLICY = pytest.mark.parametrize("policy", POLICIES + BASELINES)
@@ -131,12 +133,13 @@ def test_the_time_scale_shortens_wall_clock_time_outs():
     assert 2560 <= result.p99_us <= 2620
 
 
-def test_a_heartbeat_mends_a_count_that_a_lost_reply_left_high():
-    def p99(heartbeat):
-        pair = rack([1, 1], load=0.45, tracking="proactive", timing={"heartbeat": heartbeat})
-        return run(pair, loss=0.1).first_try_p99_us
-
-    assert p99("1ms") < 0.95 * p99("60min")
+@pytest.mark.parametrize(("heartbeat", "mended"), [("1ms", True), ("60min", False)])
+def test_a_heartbeat_mends_a_load_that_a_lost_reply_left_high(heartbeat, mended):
+    pair = rack([1, 1], load=0.1, timing={"heartbeat": heartbeat})
+    world = build_world(pair, Settings(requests=1000))
+    world.switch.loads[0, 0, 1] = 500
+    assert advance(world, 10**6)
+    assert (world.switch.loads[0, 0, 1] < 500) == mended
 
 
 def test_a_file_of_service_times_is_drawn_from_evenly(tmp_path):

@@ -8,10 +8,11 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+from google.rpc import code_pb2, status_pb2
 
 from racksched.controller.bfrt import import_client
 
-PIPES = 4
+PIPES, ALL_PIPES = 4, 0xFFFF
 
 
 def device_port(connector, channel):
@@ -24,6 +25,7 @@ class BfrtServer:
         api = import_client()
         self.pb, self.pipeline = api.bfruntime_pb2, pipeline
         self.ports, self.port_writes, self.synced = {}, 0, set()
+        self.locked = False
         self._owner = None
         self._schemas = program_schema, port_schema
         tables = (table for schema in self._schemas for table in json.loads(schema)["tables"])
@@ -66,13 +68,23 @@ class BfrtServer:
             key += [field.lpm.prefix_len] * lpm
         return tuple(key)
 
+    def _refuse(self, context, code):
+        status = status_pb2.Status(code=code_pb2.UNKNOWN)
+        status.details.add().Pack(self.pb.Error(canonical_code=code))
+        context.set_trailing_metadata([("grpc-status-details-bin", status.SerializeToString())])
+        context.abort(grpc.StatusCode.UNKNOWN, "")
+
     def Write(self, request, context):
+        if self.locked:
+            self._refuse(context, code_pb2.UNAVAILABLE)
         assert request.client_id == self._owner
         for update in request.updates:
             if update.entity.HasField("table_operation"):
                 operation = update.entity.table_operation
                 schema = self._tables[operation.table_id]
                 assert operation.table_operations_type in schema["supported_operations"]
+                if schema["name"] in self.synced:
+                    self._refuse(context, code_pb2.ALREADY_EXISTS)
                 self.synced.add(schema["name"])
                 continue
             entry = update.entity.table_entry
@@ -95,9 +107,10 @@ class BfrtServer:
         return self.pb.WriteResponse()
 
     def Read(self, request, context):
-        (query,) = (entity.table_entry for entity in request.entities)
+        query = request.entities[0].table_entry
+        keys = [self._key(entity.table_entry) for entity in request.entities]
         schema, response = self._tables[query.table_id], self.pb.ReadResponse()
-        for key, data in self._rows(schema, self._key(query), context):
+        for key, data in self._rows(schema, keys, request.target.pipe_id, context):
             entry = response.entities.add().table_entry
             entry.table_id = query.table_id
             entry.data.CopyFrom(data)
@@ -115,14 +128,15 @@ class BfrtServer:
         )
         return self.pb.TableData(action_id=action_id, fields=fields)
 
-    def _rows(self, schema, key, context):
+    def _rows(self, schema, keys, pipe, context):
         state, name = self.pipeline.state, schema["name"].removeprefix("pipe.")
         fields = [each["singleton"] for each in schema["data"]]
         if name == "$PORT":
             return self.ports.items()
         if name == "$PORT_HDL_INFO":
+            (key,) = keys
             if key[0] > 32:
-                context.abort(grpc.StatusCode.UNKNOWN, "Object not found")
+                self._refuse(context, code_pb2.NOT_FOUND)
             return [(key, self._data([(fields[0], device_port(*key))]))]
         if name in state.tables:
             table, specs = state.tables[name], {a["name"]: a for a in schema["action_specs"]}
@@ -137,12 +151,10 @@ class BfrtServer:
             ]
         # Each field comes once for each pipe, and only pipe 1 has seen traffic.
         columns = list(zip(fields, state.registers[name].columns.values(), strict=True))
+        pipes = range(PIPES) if pipe == ALL_PIPES else [pipe]
         return [
-            (
-                (n,),
-                self._data((f, cells[n] * (p == 1)) for f, cells in columns for p in range(PIPES)),
-            )
-            for n in range(schema["size"])
+            ((n,), self._data((f, cells[n] * (p == 1)) for f, cells in columns for p in pipes))
+            for (n,) in (keys if keys[0] else zip(range(schema["size"])))
         ]
 
 

@@ -66,9 +66,9 @@ class LocalDevice:
     def from_cpu(self, frame):
         return self.pipeline.process(frame, self.ports.cpu)[1]
 
-    def _read_register(self, name):
+    def _read_register(self, name, indexes):
         columns = self.pipeline.state.registers[PROGRAM_PREFIX + name].columns
-        return {field: list(cells) for field, cells in columns.items()}
+        return {f: [cells[n] for n in indexes or range(len(cells))] for f, cells in columns.items()}
 
     def registers(self, program):
         if self.target == "v1model":

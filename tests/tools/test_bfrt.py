@@ -2,6 +2,7 @@
 
 import os
 import socket
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -118,6 +119,17 @@ def test_a_port_that_cannot_work_is_refused_before_anything_is_written(
 def test_another_racks_program_is_noticed(device):
     with pytest.raises(RackSchedError, match="another program"):
         Controller(replace(rack_with(), k=3), device)
+
+
+def test_threads_never_start_two_transfers_of_one_table(device):
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(device.read_counter, ["classify.heard"] * 100)) == [[0] * 12] * 100
+
+
+def test_a_locked_switch_is_lost_only_for_now(server, device):
+    server.locked = True
+    with pytest.raises(SwitchLost):
+        device.read_counter("classify.heard")
 
 
 def test_a_switch_that_has_gone_is_reported_as_lost(server, device):

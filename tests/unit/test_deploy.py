@@ -29,7 +29,7 @@ def test_a_failed_compile_installs_nothing(tmp_path):
     (compiler := tmp_path / "bf-p4c").write_text("#!/bin/sh\necho 'error: no room'; exit 1\n")
     compiler.chmod(0o755)
     studio = {"SDE": str(tmp_path), "PATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
-    done = racksched("deploy", RACK, env=studio)
+    done = racksched("deploy", RACK, env=studio | {"SDE_INSTALL": str(tmp_path / "install")})
     assert (done.returncode, done.stderr) == (1, "bf-p4c refused the program: error: no room\n")
     assert (
         list((tmp_path / "install/share").iterdir())
@@ -38,10 +38,20 @@ def test_a_failed_compile_installs_nothing(tmp_path):
     )
 
 
-def test_a_port_that_no_tofino_has_is_refused(tmp_path):
-    (path := tmp_path / "rack.yaml").write_text(RACK.read_text().replace("port: 3,", "port: 99,"))
+@pytest.mark.parametrize(
+    ("port", "problem"),
+    [
+        ("99", "s2 has port 99, which no tofino has"),
+        ("3/1", "100G takes 4 channels"),
+        ("3, speed: 10G", "10G cannot have fec rs"),
+        ("3, speed: 400G", "a tofino has no 400G"),
+    ],
+)
+def test_a_port_that_the_driver_would_refuse_is_refused(tmp_path, port, problem):
+    text = RACK.read_text().replace("port: 3,", f"port: {port},")
+    (path := tmp_path / "rack.yaml").write_text(text)
     done = racksched("deploy", path, "--dry-run")
-    assert done.returncode == 2 and "s2 has port 99" in done.stderr
+    assert done.returncode == 2 and problem in done.stderr
 
 
 def test_a_bundle_keeps_the_flags_and_the_files_that_the_rack_names(tmp_path):
