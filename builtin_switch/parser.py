@@ -13,6 +13,8 @@ _LEVELS = (
 )  # fmt: skip
 _PRECEDENCE = {operator: level for level, row in enumerate(_LEVELS) for operator in row}
 _ANNOTATIONS = ("atomic", "defaultonly", "field_list", "name")
+# These guide a Tofino's compiler, and change no behaviour.
+_HINTS = ("pa_container_size", "pa_solitary", "user_annotation")
 _KEYWORDS = (
     "return", "exit", "switch", "for", "enum", "extern", "header_union", "error", "package",
     "match_kind", "value_set", "varbit", "int", "tuple", "type",
@@ -112,6 +114,10 @@ class Parser:
         return self._until(")", self._variable, ",")
 
     def _declaration(self) -> ast.Declaration:
+        while self._peek(1).text in _HINTS and self._accept("@"):
+            self._take("name")
+            self._expect("(")
+            self._until(")", lambda: self._take(self._peek().kind), ",")
         where, word = self._peek().where, self._peek().text
         if self._accept("typedef"):
             kind, name = self._type(), self._take("name")

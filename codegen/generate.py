@@ -38,6 +38,7 @@ class Program:
     target: str
     plan: Plan
     files: Mapping[str, str]
+    fingerprint: str  # of the plan; unlike the digest, it outlasts a change of wording
 
     @property
     def digest(self) -> str:
@@ -65,8 +66,12 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
     templates["pipeline.p4"] = environment.get_template(f"{layer}/pipeline.p4.j2")
     context["parts"] = parts
     context["custom_select"] = _custom_select(rack.custom_select, context)
+    fingerprint = hashlib.sha256(repr((plan, context["custom_select"])).encode()).hexdigest()[:16]
+    context["fingerprint"] = fingerprint
+    fields = environment.get_template("metadata.j2").render(context)
+    context["metadata"] = re.findall(r"^(\S+) (\w+);", fields, re.MULTILINE)
     files = {name: _indent(template.render(context)) for name, template in templates.items()}
-    return Program(target, plan, files)
+    return Program(target, plan, files, fingerprint)
 
 
 @cache

@@ -1,8 +1,54 @@
-"""What fits a Tofino."""
+"""What fits a Tofino. Each figure comes from compiling on both sides of it, with p4c 1.2.5.16."""
 
 from racksched.codegen.plan import Plan
+from racksched.codegen.resources import STAGES
 from racksched.rack import Rack
+
+# Fields that are copied to one another must share a group of 16 containers.
+_SERVER_FIELDS = {"tofino": 13, "tofino2": 12}
+_STAGE_SLOTS = 1 << 16
+_ROWS = 1 << 18
+_BASE_DEPTH = 8
+
+
+def _depth(plan: Plan) -> int:
+    """Pipeline stages: exact or one too many, in every program that was compiled."""
+    choosing = 4 if plan.candidates > 8 else 3 if plan.candidates > 4 else plan.candidates > 2
+    big_tables = 2 if plan.groups * plan.buckets > _ROWS // 2 else 0
+    deeper = max(len(plan.stage_sizes) - 3, 0)
+    return _BASE_DEPTH + max(choosing, plan.hinted) + deeper + big_tables
 
 
 def check_fits(rack: Rack, plan: Plan, target: str) -> None:
-    pass
+    if target == "v1model":
+        return
+    if plan.stage_sizes[0] > _STAGE_SLOTS:
+        raise rack.error(
+            "req_table",
+            f"a ReqTable stage would have {plan.stage_sizes[0]} slots, but {_STAGE_SLOTS} fit "
+            f"a {target}; use fewer req_table.slots, or more stages",
+        )
+    if plan.groups * plan.buckets > _ROWS:
+        raise rack.error(
+            "localities",
+            f"{plan.groups} groups of up to {plan.capacity} servers need "
+            f"{plan.groups * plan.buckets} rows, but {_ROWS} fit a {target}; "
+            "use fewer services or localities",
+        )
+    stages = len(plan.stage_sizes)
+    room = _SERVER_FIELDS[target] - stages - plan.hinted - 2 * plan.proactive
+    if plan.candidates > room:
+        key, way_out = "k", f"choose k <= {room}"
+        if plan.policy == "shortest":
+            key, way_out = "policy", "use power-of-k"
+        raise rack.error(
+            key,
+            f"{plan.policy} would compare {plan.candidates} servers, but beside {stages} ReqTable "
+            f"stages {room} fit a {target}; {way_out}, or fewer req_table.stages",
+        )
+    if (depth := _depth(plan)) > STAGES[target]:
+        raise rack.error(
+            "req_table",
+            f"this program needs {depth} pipeline stages, but a {target} has {STAGES[target]}; "
+            "use fewer req_table.stages, or a smaller k",
+        )

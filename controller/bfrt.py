@@ -15,8 +15,7 @@ from typing import Any
 
 import grpc
 
-from racksched.builtin_switch.pipeline import Pipeline
-from racksched.codegen.generate import ENTRY_FILE, Program
+from racksched.codegen.generate import Program
 from racksched.controller.device import PROGRAM_PREFIX, Entries, Key, Ports, SwitchLost
 from racksched.controller.pipes import pipe_of, plan_ports
 from racksched.controller.registers import BulkRegisters
@@ -122,29 +121,11 @@ class BfrtDevice:
             return 0
 
     def runs(self, program: Program) -> bool:
-        """BF Runtime keeps no cookie, so this compares the tables' and registers' shapes."""
-        state = Pipeline(program.files, ENTRY_FILE).state
         try:
-            for name, table in state.tables.items():
-                info = self._info.table_get(f"pipe.{name}").info
-                keys = [key for key, _ in table.keys]
-                if info.size_get() != table.size or _in_order(info.key_dict) != keys:
-                    return False
-                for action in table.actions:
-                    known = _in_order(info.action_dict[action.name].data_dict)
-                    if known != [parameter for parameter, _ in action.parameters]:
-                        return False
+            notes = self._table("forward.deliver").info.annotations
         except KeyError:
             return False
-        running = {
-            table.info.name_get(): table.info.size_get()
-            for table in self._info.table_dict.values()
-            if "$REGISTER_INDEX" in table.info.key_dict
-        }
-        return running == {
-            f"pipe.{name}": len(next(iter(register.columns.values())))
-            for name, register in state.registers.items()
-        }
+        return any(program.fingerprint in note.name + note.value for note in notes)
 
     def load(self, program: Program) -> None:
         raise RackSchedError(f"a Tofino takes its program from P4 Studio; {_DEPLOY}")

@@ -70,16 +70,27 @@ class Deployment:
         check_writable(install / self._conf_path())
         output = compile_program(self.program).folder / "out"
         files = {place: (output / name).read_bytes() for name, place in self._artifacts().items()}
-        write_files(install, {**files, self._conf_path(): self._conf(output)})
+        write_files(install, {**files, self._conf_path(): self._conf()})
 
-    def _conf(self, output: Path) -> str:
-        """The compiler's own, with its paths made relative to $SDE_INSTALL."""
-        conf = json.loads((output / "racksched.conf").read_text())
+    def _conf(self) -> str:
+        """What bf_switchd loads. Not every release of the compiler writes one."""
         schema, context, binary = self._artifacts().values()
-        (program,) = conf["p4_devices"][0]["p4_programs"]
-        (pipeline,) = program["p4_pipelines"]
-        program["bfrt-config"] = schema
-        pipeline |= {"context": context, "config": binary, "path": str(Path(schema).parent)}
+        chip = {
+            "chip_family": self.program.target,
+            "instance": 0,
+            "pcie_sysfs_prefix": "/sys/devices/pci0000:00/0000:00:03.0/0000:05:00.0",
+            "sds_fw_path": "share/tofino_sds_fw/avago/firmware",
+        }
+        pipeline = {
+            "p4_pipeline_name": "pipe",
+            "context": context,
+            "config": binary,
+            "pipe_scope": [0, 1, 2, 3],
+            "path": str(Path(schema).parent),
+        }
+        program = {"program-name": "racksched", "bfrt-config": schema, "p4_pipelines": [pipeline]}
+        device = {"device-id": 0, "p4_programs": [program], "agent0": "lib/libpltfm_mgr.so"}
+        conf = {"chip_list": [chip], "p4_devices": [device], "switch_options": [{"device-id": 0}]}
         return json.dumps(conf, indent=4) + "\n"
 
     def next_commands(self) -> list[str]:

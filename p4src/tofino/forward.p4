@@ -63,6 +63,8 @@ control Forward(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsic
         delivered.count(server);
     }
 
+    // Tells the controller which program this is, since BF Runtime keeps no cookie.
+    @user_annotation("59122b0125f5cdc9")
     table deliver {
         key = { meta.server: exact @name("server"); }
         actions = { to_server; @defaultonly no_server; }

@@ -11,7 +11,7 @@ control Classify(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsi
         meta.load_op = load_op;
         meta.route = route;
         meta.event = event;
-        meta.owner = (bit<32>) hdr.racksched.client_id;
+        meta.owner[15:0] = hdr.racksched.client_id;
     }
 
     action accept_request(group_t group) {
@@ -42,6 +42,7 @@ control Classify(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsi
             TYPE_RETRY: set_role(TABLE_RECALL, LOAD_NONE, ROUTE_SERVER, EVENT_RETRY);
         }
         const default_action = NoAction();
+        size = 3;
     }
 
     action from_server(server_t server) {
@@ -87,6 +88,7 @@ control Classify(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsi
             TYPE_REPORT: set_role(TABLE_NONE, LOAD_REPORT, ROUTE_DONE, EVENT_REPORT);
         }
         const default_action = NoAction();
+        size = 3;
     }
 
     // A reclaim frees a request's entry just as its reply would, so it cannot hit another's.
@@ -94,7 +96,7 @@ control Classify(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsi
         meta.table_op = TABLE_RELEASE;
         meta.route = ROUTE_DONE;
         meta.event = EVENT_CONTROL;
-        meta.owner = (bit<32>) hdr.racksched.client_id;
+        meta.owner[15:0] = hdr.racksched.client_id;
         tm.ucast_egress_port = port;
         tm.bypass_egress = 1;
     }

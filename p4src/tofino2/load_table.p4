@@ -31,6 +31,7 @@ control LoadCopy(in headers_t hdr, in load_op_t op, inout candidate_t candidate)
             LOAD_REPORT: report();
         }
         const default_action = NoAction();
+        size = 2;
     }
 
     apply {

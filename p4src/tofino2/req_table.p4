@@ -91,6 +91,7 @@ control ReqStage(
             (TABLE_RELEASE, _, _): release();
         }
         const default_action = NoAction();
+        size = 6;
     }
 
     RegisterAction<server_t, slot_index_t, server_t>(servers) remember_alu = {
@@ -126,6 +127,7 @@ control ReqStage(
             (TABLE_RECALL, 0 &&& 0xffff): look_up();
         }
         const default_action = NoAction();
+        size = 3;
     }
 
     apply {

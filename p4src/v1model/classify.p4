@@ -9,7 +9,7 @@ control Classify(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         meta.load_op = load_op;
         meta.route = route;
         meta.event = event;
-        meta.owner = (bit<32>) hdr.racksched.client_id;
+        meta.owner[15:0] = hdr.racksched.client_id;
     }
 
     action accept_request(group_t group) {
@@ -94,7 +94,7 @@ control Classify(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         }
         meta.route = ROUTE_DONE;
         meta.event = EVENT_CONTROL;
-        meta.owner = (bit<32>) hdr.racksched.client_id;
+        meta.owner[15:0] = hdr.racksched.client_id;
         std.egress_spec = port;
     }
 

@@ -4,7 +4,6 @@ import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -116,9 +115,10 @@ def test_a_port_that_cannot_work_is_refused_before_anything_is_written(
     assert not server.ports and not any(t.rows for t in server.pipeline.state.tables.values())
 
 
-def test_another_racks_program_is_noticed(device):
+@pytest.mark.parametrize("keys", [{"k": 3}, {"l4_port": 9000}])
+def test_another_racks_program_is_noticed(device, keys):
     with pytest.raises(RackSchedError, match="another program"):
-        Controller(replace(rack_with(), k=3), device)
+        Controller(rack_with(**keys), device)
 
 
 def test_threads_never_start_two_transfers_of_one_table(device):

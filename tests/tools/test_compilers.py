@@ -2,6 +2,8 @@
 
 import json
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -37,7 +39,8 @@ CHIP_POLICIES = {
 
 def compiled(target, **keys):
     result = compile_program(generate(load_rack(**{"servers": 8} | keys), target))
-    assert result.warnings == []
+    # On Tofino 1 the compiler pads an empty egress parser with a loop, and then warns of it.
+    assert [each for each in result.warnings if "min_parse_depth" not in each] == []
     return result
 
 
@@ -141,3 +144,7 @@ def test_deploy_installs_a_bundle_where_run_switchd_looks(tmp_path):
     assert all(
         name.startswith("share/") and (install.parent / name).stat().st_size for name in named
     )
+    if maker := shutil.which("p4c-gen-bfrt-conf", path=path):
+        flags = "--name racksched --device tofino --installdir share/tofinopd/racksched --pipe pipe"
+        subprocess.run([maker, *flags.split(), "--testdir", tmp_path], check=True)
+        assert conf == json.loads((tmp_path / "racksched.conf").read_text())

@@ -112,7 +112,7 @@ def test_a_restarted_switch_gets_the_remembered_membership(switch):
 
 
 def test_another_racks_program_is_not_wiped_unasked(switch):
-    with pytest.raises(RackSchedError, match="another program .* loads this one"):
+    with pytest.raises(RackSchedError, match=r"another program .* loads this one"):
         Controller(load_rack(servers=4, policy="random"), switch.device)
 
 
