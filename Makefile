@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# The end-to-end tests mostly wait, so even two cores can run three at a time.
+PYTEST := $(BIN)/pytest -n 3 --dist worksteal
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 # $(call need,COMMAND,PACKAGE) is the package, if the command is missing.
@@ -25,10 +27,10 @@ demo: testbed-packages $(VENV)/base
 	$(BIN)/racksched demo
 
 test: test-packages $(VENV)/dev
-	$(BIN)/pytest
+	$(PYTEST)
 
 test-full: test-packages $(VENV)/dev
-	$(BIN)/pytest -m ''
+	$(PYTEST) -m ''
 
 bench: testbed-packages $(VENV)/dev
 	$(BIN)/python -m tests.bench $(ONLY)

@@ -23,13 +23,13 @@ def run(args: argparse.Namespace) -> int:
     from racksched.codegen.generate import generate
     from racksched.controller.connect import connect
     from racksched.controller.daemon import Daemon
-    from racksched.controller.pipes import check_cpu_port
+    from racksched.controller.pipes import check_ports
 
     rack, tls = options.rack_from(args), options.tls_from(args)
     generate(rack, rack.switch.target)  # refuses what cannot fit before the switch is touched
     switch, address = args.switch, args.address or "127.0.0.1:9559"
     if rack.switch.target != "v1model":
-        check_cpu_port(rack)
+        check_ports(rack)
         if args.replace:
             raise InputError("--replace: a Tofino takes its program from `racksched deploy`")
         switch, address = rack.switch.target, args.address or "127.0.0.1:50052"

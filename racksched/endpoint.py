@@ -80,8 +80,15 @@ def read_burst(endpoint: Endpoint, handle: Callable[..., None]) -> int:
 def run_precisely(main: Coroutine[Any, Any, T]) -> T:
     """`asyncio.run` on select(), since epoll rounds timers up to a millisecond."""
 
+    def complain(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        # A signal's exit lands in whichever task is running, which is no fault of that task.
+        if not isinstance(context.get("exception"), SystemExit | KeyboardInterrupt):
+            loop.default_exception_handler(context)
+
     def make_loop() -> asyncio.AbstractEventLoop:
-        return asyncio.SelectorEventLoop(selectors.SelectSelector())
+        loop = asyncio.SelectorEventLoop(selectors.SelectSelector())
+        loop.set_exception_handler(complain)
+        return loop
 
     with asyncio.Runner(loop_factory=make_loop) as runner:
         return runner.run(main)

@@ -80,7 +80,7 @@ class Channel:
         return answer["result"], descriptors
 
 
-def call(path: Path, op: str, **arguments: object) -> Any:
+def call(path: Path, op: str, /, **arguments: object) -> Any:
     channel = Channel.open(path)
     with channel.socket:
         try:

@@ -29,8 +29,8 @@ class Warden:
         self._pids = pids
 
     def answer(self, call: Call) -> Any:
-        self._enter(call.request["host"])
         if call.request["op"] == "socket":
+            self._enter(call.request["host"])
             with socket.socket(*call.request["kind"]) as made:
                 call.channel.send({"result": None}, [made.fileno()])
             return None
@@ -49,6 +49,7 @@ class Warden:
     def _spawn(self, call: Call) -> int:
         request, (stdin, stdout, stderr) = call.request, call.descriptors
         try:
+            self._enter(request["host"])
             process = subprocess.Popen(
                 request["command"],
                 stdin=stdin,

@@ -8,10 +8,6 @@ from contextlib import closing, contextmanager
 import pytest
 
 from racksched import load_rack
-from racksched.controller.connect import connect
-from racksched.controller.controller import Controller
-from racksched.controller.device import SwitchLost
-from racksched.controller.p4runtime import Tls
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 from tests.conftest import bench_network
@@ -142,10 +138,8 @@ def test_a_lone_controller_programs_a_switch_and_stops_on_sigterm(switch):
 
 def test_an_unreachable_switch_gets_a_clear_error(tmp_path):
     done = racksched("controller", "--servers", 2, "--address", f"unix:{tmp_path}/none")
-    assert (done.returncode, done.stderr.count("\n")) == (
-        1,
-        1,
-    ) and "is the switch running" in done.stderr
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "is the switch running" in done.stderr
 
 
 @pytest.mark.parametrize("switch", [BUILTIN, BMV2])
@@ -155,8 +149,13 @@ def test_p4runtime_can_use_tls(switch, tmp_path):
     command = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", *subject]
     subprocess.run([*command, "-out", cert, "-keyout", key], check=True, capture_output=True)
     flags = "--grpc-server-ssl", "--grpc-server-cert", str(cert), "--grpc-server-key", str(key)
-    with bench_network() as network, closing(Bench(network, switch, flags)) as bench:
-        with closing(bench.connect(Tls(cert))) as device:
-            assert len(Controller(load_rack(servers=2), device).status()["servers"]) == 2
-        with pytest.raises(SwitchLost):
-            connect(switch, bench.address)
+    address = "localhost:9559"  # in the network's own namespace
+    with bench_network() as network, closing(Bench(network, switch, flags, address)):
+        name = "--name", network.folder.name
+        command = [*RACKSCHED, "controller", "--servers", "2", "--switch", switch, *name]
+        command += ["--address", address]
+        secure = network.spawn(None, [*command, "--wait", "--tls-ca", str(cert)], tmp_path / "log")
+        wait_for(lambda: racksched("status", *name).returncode == 0)
+        secure.stop()
+        assert network.spawn(None, command, tmp_path / "plain").wait() == 1
+        assert "is the switch running" in (tmp_path / "plain").read_text()

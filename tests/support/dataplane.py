@@ -120,8 +120,8 @@ class Bench:
     PORTS = range(1, 17)
     WIRING = Wiring(cables=[(f"near{port}", f"far{port}") for port in PORTS])
 
-    def __init__(self, network, switch, extra=()):
-        self.address = f"unix:{network.folder}/p4runtime.sock"
+    def __init__(self, network, switch, extra=(), address=None):
+        self.address = address or f"unix:{network.folder}/p4runtime.sock"
         self._switch = switch
         ports = [(port, f"near{port}") for port in self.PORTS]
         command = switch_command(switch, ports, SOFTWARE_CPU_PORT, self.address, 1)
@@ -131,10 +131,10 @@ class Bench:
             self.sockets[port] = raw = network.socket(None, socket.AF_PACKET, socket.SOCK_RAW, 0)
             raw.bind((f"far{port}", ETH_P_ALL))
 
-    def connect(self, tls=None):
+    def connect(self):
         def attempt():
             try:
-                return connect(self._switch, self.address, tls)
+                return connect(self._switch, self.address)
             except SwitchLost:
                 return None
 
