@@ -12,7 +12,7 @@ _BASE_DEPTH = 8
 
 
 def _depth(plan: Plan) -> int:
-    """Pipeline stages: exact or one too many, in every program that was compiled."""
+    """Pipeline stages, to within one in every program that was compiled."""
     choosing = 4 if plan.candidates > 8 else 3 if plan.candidates > 4 else plan.candidates > 2
     big_tables = 2 if plan.groups * plan.buckets > _ROWS // 2 else 0
     deeper = max(len(plan.stage_sizes) - 3, 0)
