@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
         steps = [f"write the program and the rack file to {args.bundle}"]
         following = [
             f"copy {args.bundle} to the switch",
-            shlex.join(["racksched", "deploy", args.bundle.name]),
+            shlex.join(["racksched", "deploy", args.bundle.resolve().name]),
         ]
     else:
         steps, following = deployment.steps(args.dry_run), deployment.next_commands()

@@ -64,7 +64,10 @@ def _dispatch(words: list[str]) -> int:
     if words and not words[0].startswith("-") and words[0] not in COMMANDS:
         raise InputError(unknown_name("command", words[0], COMMANDS))
     parser = build_parser(words[:1])
-    args = parser.parse_args(words)
+    args, unknown = parser.parse_known_args(words)
+    if unknown:
+        command = " ".join(["racksched", *filter(None, [args.command])])
+        raise InputError(f"unrecognized arguments: {' '.join(unknown)}; see `{command} --help`")
     if args.command is None:
         parser.print_help()
         return 2

@@ -1,6 +1,7 @@
 import argparse
 
-from racksched.cli.options import add_name_option, ask_controller
+from racksched.cli.display import print_json
+from racksched.cli.options import add_json_option, add_name_option, ask_controller
 
 _OUTCOMES = {
     "add": "gets requests as soon as the switch hears from it",
@@ -13,9 +14,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("change", choices=_OUTCOMES)
     parser.add_argument("server", help="its name in the rack file")
     add_name_option(parser)
+    add_json_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     ask_controller(args, args.change, server=args.server)
-    print(f"{args.server} {_OUTCOMES[args.change]}.")
+    if args.json:
+        print_json({"server": args.server, "change": args.change})
+    else:
+        print(f"{args.server} {_OUTCOMES[args.change]}.")
     return 0

@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
         )
     table = args.out.with_suffix(".csv")
     check_writable(args.out)
-    check_writable(table)
+    check_writable(table, (b"format,curve,",))
     require_extra("matplotlib", "plot")
     if simulated:
         require_extra("numba", "simulator")

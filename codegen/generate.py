@@ -89,13 +89,14 @@ def _custom_select(path: Path | None, context: dict[str, Any]) -> str:
         return ""
     from jinja2.sandbox import SandboxedEnvironment
 
+    text = read_text(path, 1 << 16)
     sandbox = SandboxedEnvironment(undefined=jinja2.StrictUndefined, trim_blocks=True)
     try:
-        template = sandbox.from_string(read_text(path, 1 << 16))
+        template = sandbox.from_string(text)
         return template.render(k=context["plan"].candidates, min=context["arch"].min)
-    except jinja2.TemplateError as error:
+    except Exception as error:  # a template can raise anything
         line = f":{error.lineno}" if isinstance(error, jinja2.TemplateSyntaxError) else ""
-        raise InputError(f"{path}{line}: {error.message}; fix the template") from None
+        raise InputError(f"{path}{line}: {error}; fix the template") from None
 
 
 def _context(plan: Plan, target: str) -> dict[str, Any]:

@@ -23,6 +23,8 @@ def _named_files(rack: Rack) -> list[Path]:
 
 
 def write_bundle(deployment: Deployment, folder: Path) -> None:
+    if folder.is_dir() and any(folder.iterdir()) and not (folder / _MANIFEST).exists():
+        raise InputError(f"{folder} holds other files and is no bundle; name a new folder")
     rack, program = deployment.rack, deployment.program
     manifest = {
         "format": FORMAT_VERSION,

@@ -40,11 +40,15 @@ def write_file(path: Path, content: str | bytes) -> None:
     write_files(path.parent, {path.name: content})
 
 
-def check_writable(path: Path) -> None:
-    """Fail before a long run, rather than after it."""
+def check_writable(path: Path, starts: tuple[bytes, ...] = (b"",)) -> None:
+    """Fail before a long run, rather than after it. Only a file that `starts` so is replaced."""
     try:
         if path.is_dir():
             raise IsADirectoryError(21, "Is a directory")
+        if path.is_file():
+            with path.open("rb") as old:
+                if (start := old.read(64)) and not start.startswith(starts):
+                    raise InputError(f"{path} holds something else; choose another name")
         tempfile.TemporaryFile(dir=next(p for p in path.absolute().parents if p.exists())).close()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another place") from None

@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -125,7 +126,12 @@ def _draw(axes: Axes, panel: Panel) -> None:
         )
         if each.band:
             axes.fill_between(each.xs, *each.band, color=colour, alpha=0.15, linewidth=0)
-    axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label, ylim=(0, panel.top))
+    axes.set(
+        title=textwrap.fill(panel.title, 44),
+        xlabel=panel.x_label,
+        ylabel=panel.y_label,
+        ylim=(0, panel.top),
+    )
     if panel.doubling:
         axes.set_xscale("log", base=2)
         axes.set_xticks(panel.series[0].xs, [f"{x:g}" for x in panel.series[0].xs])

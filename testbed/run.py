@@ -22,6 +22,7 @@ from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 
 Progress = Callable[[float], None]
+_PCAP_MAGIC = bytes.fromhex("a1b2c3d4"), bytes.fromhex("d4c3b2a1")
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ def run_rack(rack: Rack, options: RunOptions, on_progress: Progress = lambda _: 
     load = LoadOptions(options.duration, options.seed, scale, options.transport)
     LoadGenerator(rack, load)  # refuses bad traffic before anything is started
     if options.pcap:
-        check_writable(options.pcap)
+        check_writable(options.pcap, _PCAP_MAGIC)
         options.pcap.parent.mkdir(parents=True, exist_ok=True)
     setup = Setup(
         rack,

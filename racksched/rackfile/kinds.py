@@ -153,14 +153,14 @@ NAME = matching(
 
 @dataclass(frozen=True)
 class Section(Kind):
-    """Fixed keys, each with its kind and its line of help. A bare word may stand for `name`."""
+    """Fixed keys, each with its kind and its help. A bare word is a `workload`, or a `name`."""
 
     keys: dict[str, tuple[Kind, str]]
 
     def parse(self, node: Node, key: str) -> Values:
         items = node.value
         if isinstance(items, str) and "name" in self.keys:
-            items = {"name": node}
+            items = {"workload" if "workload" in self.keys else "name": node}
         if not isinstance(items, dict):
             raise node.error(f"{key} takes keys; choose from {', '.join(self.keys)}")
         values = Values(node.where)

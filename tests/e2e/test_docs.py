@@ -60,6 +60,8 @@ def test_every_command_shown_is_understood():
 
 @pytest.mark.parametrize("line", map(marked, sorted(ALONE)))
 def test_each_command_succeeds(shell, line):
+    if " rack.yaml " in line:
+        assert shell("racksched init").wait() == 0
     assert shell(line).wait() == 0
 
 

@@ -27,6 +27,7 @@ def scratch(tmp_path, monkeypatch):
         ("generate .", "Is a directory"),
         ("generate --servers 4 --out /dev/null/p4", "cannot write"),
         ("generate --servers 4 --target tofino3", "invalid choice"),
+        ("generate --servers 4 --polcy hash", "see `racksched generate --help`"),
         ("genrate", "did you mean 'generate'"),
         ("run --servers 4 --load lots", "--load: 'lots' is not a number"),
         ("run --servers 4 --workload exp(x)", "--workload: 'x' is not a duration"),
@@ -41,6 +42,36 @@ def test_bad_input_gets_one_line_status_2_and_no_output(capsys, tmp_path, words,
     out, err = capsys.readouterr()
     assert (out, err.count("\n"), list(tmp_path.iterdir())) == ("", 1, [])
     assert message in err
+
+
+@pytest.mark.parametrize(
+    ("words", "precious"),
+    [
+        ("sweep --servers 2 --workload times.csv --out times.png", "times.csv"),
+        ("run --servers 2 --pcap notes", "notes"),
+        (f"deploy {ROOT}/examples/tofino.yaml --bundle .", "rack.yaml"),
+    ],
+)
+def test_a_file_of_another_kind_is_never_overwritten(capsys, tmp_path, words, precious):
+    (tmp_path / precious).write_text("50\n60\n")
+    assert main(words.split()) == 2 and " holds " in capsys.readouterr().err
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {precious: "50\n60\n"}
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "message"),
+    [
+        ("custom_select: mine.py", "{{ 1 / 0 }}", "division by zero; fix the template"),
+        ("traffic: [{driver: 'mine.py:f'}]", "raise SystemExit(0)", "failed to load: SystemExit"),
+        ("traffic: [{driver: 'other.py:f'}]", "", "other.py: no such file"),
+        ("traffic: exp(x)", "", "'x' is not a duration"),
+    ],
+)
+def test_a_mistake_in_what_a_rack_names_is_bad_input(capsys, tmp_path, key, text, message):
+    (tmp_path / "mine.py").write_text(text)
+    (tmp_path / "rack.yaml").write_text(f"servers: 2\n{key}\n")
+    assert main(["generate" if "custom" in key else "run", "rack.yaml"]) == 2
+    assert message in capsys.readouterr().err
 
 
 def test_a_failed_write_leaves_the_old_output_as_it_was(tmp_path):
