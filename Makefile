@@ -1,8 +1,6 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-# The end-to-end tests mostly wait, so even two cores can run three at a time.
-PYTEST := $(BIN)/pytest -n 3 --dist worksteal
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 # $(call need,COMMAND,PACKAGE) is the package, if the command is missing.
@@ -26,11 +24,12 @@ endef
 demo: testbed-packages $(VENV)/base
 	$(BIN)/racksched demo
 
+# These tests mostly wait, so two cores can run three at a time. The full ones need a quiet machine.
 test: test-packages $(VENV)/dev
-	$(PYTEST)
+	$(BIN)/pytest -n 3 --dist worksteal
 
 test-full: test-packages $(VENV)/dev
-	$(PYTEST) -m ''
+	$(BIN)/pytest -m ''
 
 bench: testbed-packages $(VENV)/dev
 	$(BIN)/python -m tests.bench $(ONLY)

@@ -102,7 +102,9 @@ class LoadGenerator:
                 offered.planned += 1
                 if (elapsed := time.monotonic() - offered.started) > options.duration + _GRACE:
                     continue
-                await asyncio.sleep(due - elapsed)
+                # After a stall it catches up in bursts, not by one request a turn of the loop.
+                if due > elapsed or number % 16 == 0:
+                    await asyncio.sleep(due - elapsed)
                 outcome = Outcome(index, host.id, 0, due, sum(work) * options.time_scale / 1e6)
                 offered.outcomes.append(outcome)
                 tasks.create_task(self._request(clients[host.name], outcome, work, offered.started))

@@ -46,7 +46,7 @@ class Drill:
         self.promises: dict[str, bool] = {}
         self._over = threading.Event()
         # Half the usual rate leaves room for restarts, retries and the shim.
-        scale = choose_time_scale(rack, budget=PACKET_BUDGET // 2)
+        scale = options.time_scale or choose_time_scale(rack, budget=PACKET_BUDGET // 2)
         rack = stretch_timing(replace(rack, timing=Timing(1.5, 3.0, 4.0)), scale)
         self.setup = self.prepare(Setup(rack, options.switch, scale, seed=options.seed))
 

@@ -46,10 +46,10 @@ for case in (*INDEPENDENT, *OTHERS):
     loads = search(*case, **{name: {"policy": name} for name in POLICIES})
     ours = loads["idle-first"]
     check("idle-first over power-of-k", ours / loads["power-of-k"], above=0.98)
+    check("idle-first over global", ours / loads["global"], above=0.93)
     if case in INDEPENDENT:
         gaps = (abs(loads[POLICIES[n]] - known) for n, known in enumerate(INDEPENDENT[case]))
         check("widest gap to the independent model", max(gaps), below=0.03)
-        check("idle-first over global", ours / loads["global"], above=0.93)
     if case == (UNEQUAL, MOSTLY_SHORT):
         check("idle-first over random", ours / loads["random"], above=1.8)
 limits = {f"limit {n}": {"policy": "idle-first", "hand_backs": n} for n in (0, 1, 2, 4, 8)}

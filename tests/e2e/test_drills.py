@@ -4,7 +4,8 @@ from racksched.cli.drill import NAMES
 from tests.support.tools import BMV2_IN_FULL, BUILTIN, needs_testbed, racksched_json
 
 pytestmark = needs_testbed
-SHORT = ("--servers", 6, "--workers", 2, "--duration", 6)
+# Short and light, so that a busy machine keeps up.
+SHORT = ("--servers", 6, "--workers", 2, "--duration", 6, "--time-scale", 900)
 BROKEN_WITHOUT_REMEDY = {
     "loss": "every request was answered",
     "server-crash": "the dead server got nothing",
@@ -15,11 +16,14 @@ BROKEN_WITHOUT_REMEDY = {
 }
 
 
+@pytest.mark.parametrize(
+    "flags", [SHORT, pytest.param(("--servers", 8), marks=pytest.mark.full)], ids=["short", "usual"]
+)
 @pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
 @pytest.mark.parametrize("name", NAMES)
-def test_each_drill_keeps_its_promises(name, switch, tmp_path):
+def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
     plot = tmp_path / "plot.png"
-    result = racksched_json("drill", name, *SHORT, "--switch", switch, "--plot", plot)
+    result = racksched_json("drill", name, *flags, "--switch", switch, "--plot", plot)
     assert (result["affinity_violations"], result["stale_entries"], result["lost"]) == (0, 0, 0)
     if name in ("controller-restart", "reconfigure", "overflow"):
         assert (result["strays"], result["reexecuted"]) == (0, 0)
