@@ -1,6 +1,7 @@
 """Builds a wiring with Mininet. Runs only inside the testbed's own namespaces."""
 
 import resource
+import socket
 import subprocess
 from importlib.util import find_spec
 from pathlib import Path
@@ -47,6 +48,9 @@ def build(wiring: dict[str, Any]) -> tuple[Any, dict[str, int]]:
         if (output := node.waitOutput()).split()[-1:] != ["configured"]:
             raise RackSchedError(f"a host could not be set up: {output}")
     _join(wiring["cables"], wiring["bridges"])
+    # With these on, libpcap sizes BMv2's buffer for huge frames, and it holds very few.
+    for _, name in socket.if_nameindex():
+        subprocess.run(["ethtool", "-K", name, "tso", "off", "gso", "off"], capture_output=True)
     return network, pids
 
 
