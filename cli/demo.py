@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from racksched.testbed.pacing import choose_time_scale
+    from racksched.testbed.pacing import PACKET_BUDGET, choose_time_scale
     from racksched.testbed.run import RunOptions, run_rack
 
     if args.policy:
@@ -27,7 +27,8 @@ def run(args: argparse.Namespace) -> int:
         args.servers = "8"
         args.workload = args.workload or "bimodal(90%-50,10%-500)"
     racks = [options.rack_from(args, policy=policy) for policy in POLICIES]
-    scale = max(map(choose_time_scale, racks))
+    # A gentle packet rate, so that the tails are the policies' and not a busy machine's.
+    scale = max(choose_time_scale(rack, budget=PACKET_BUDGET // 2) for rack in racks)
     chosen = RunOptions(args.switch, args.duration, args.seed, time_scale=scale)
     runs = {}
     for rack in racks:

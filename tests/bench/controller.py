@@ -37,7 +37,8 @@ def strand_entries(testbed):
 def sweeping(switch):
     """The same arrivals with no controller at all, and with one that has stale entries to find."""
     rack = load_rack(servers=8, timing={"retry": "2s"})
-    load = LoadOptions(16, time_scale=choose_time_scale(rack))
+    # At half the usual rate, where a shared machine's stalls do not decide the tail.
+    load = LoadOptions(16, time_scale=2 * choose_time_scale(rack))
     with Testbed(Setup(rack, switch, load.time_scale)) as testbed, ThreadPoolExecutor(1) as pool:
         stranded = pool.submit(strand_entries, testbed)
         swept = measure(testbed, offer(testbed, load, lambda _: None)).figures["p99_us"]
