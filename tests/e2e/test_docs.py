@@ -58,7 +58,7 @@ def test_every_command_shown_is_understood():
         assert parser.parse_args(shlex.split(re.split(" [>&#]", line)[0])[1:]).run, line
 
 
-@pytest.mark.parametrize("line", map(marked, sorted(ALONE)))
+@pytest.mark.parametrize("line", [marked(line) for line in sorted(ALONE)])
 def test_each_command_succeeds(shell, line):
     if " rack.yaml " in line:
         assert shell("racksched init").wait() == 0

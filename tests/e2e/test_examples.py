@@ -113,7 +113,10 @@ def test_whole_connections_stay_on_one_server_with_valid_checksums(switch, tmp_p
     figures = run(example("tcp"), switch, 4, pcap=tmp_path / "tcp.pcap")
     connections = defaultdict(list)
     for packet in rdpcap(str(tmp_path / "tcp.pcap")):
-        if TCP in packet and packet[RackSched].type != PacketType.REPORT:
+        # Once the client has gone, its kernel may answer a last, extra ACK with a reset.
+        if TCP not in packet or packet[TCP].flags == "R":
+            continue
+        if packet[RackSched].type != PacketType.REPORT:
             assert in4_chksum(6, packet[IP], packet[TCP].original) == 0
             if "10.0.0.1" not in (packet[IP].src, packet[IP].dst):  # on the servers' side
                 connections[packet[RackSched].request_id].append(packet)
