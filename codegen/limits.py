@@ -1,11 +1,11 @@
-"""What fits a Tofino. Each figure comes from compiling on both sides of it, with p4c 1.2.5.16."""
+"""What fits a Tofino. Each figure comes from compiling with p4c 1.2.5.16."""
 
 from racksched.codegen.plan import Plan
 from racksched.codegen.resources import STAGES
 from racksched.rack import Rack
 
 # Fields that are copied to one another must share a group of 16 containers.
-_SERVER_FIELDS = {"tofino": 13, "tofino2": 12}
+_SERVER_FIELDS = {"tofino": 13, "tofino2": 11}
 _STAGE_SLOTS = 1 << 16
 _ROWS = 1 << 18
 _BASE_DEPTH = 8

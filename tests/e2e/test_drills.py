@@ -1,7 +1,7 @@
 import pytest
 
 from racksched.cli.drill import NAMES
-from tests.support.tools import BMV2_IN_FULL, BUILTIN, needs_testbed, racksched_json
+from tests.support.tools import BMV2_IN_FULL, BUILTIN, light_run, needs_testbed, racksched_json
 
 pytestmark = needs_testbed
 # Short and light, so that a busy machine keeps up.
@@ -23,7 +23,8 @@ BROKEN_WITHOUT_REMEDY = {
 @pytest.mark.parametrize("name", NAMES)
 def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
     plot = tmp_path / "plot.png"
-    result = racksched_json("drill", name, *flags, "--switch", switch, "--plot", plot)
+    run = light_run if flags == SHORT else racksched_json
+    result = run("drill", name, *flags, "--switch", switch, "--plot", plot)
     assert (result["affinity_violations"], result["stale_entries"], result["lost"]) == (0, 0, 0)
     if name in ("controller-restart", "reconfigure", "overflow"):
         assert (result["strays"], result["reexecuted"]) == (0, 0)

@@ -12,7 +12,7 @@ from racksched.layers import PacketType, RackSched
 from racksched.rack import Queue
 from racksched.testbed.pacing import choose_time_scale
 from racksched.testbed.run import RunOptions, run_rack
-from tests.support.tools import BMV2_IN_FULL, BUILTIN, ROOT, racksched_json
+from tests.support.tools import BMV2_IN_FULL, BUILTIN, ROOT, faults, racksched_json
 
 pytestmark = pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
 NAMES = "multi-queue locality dependency priority fair-share multi-app rocksdb tcp one-armed"
@@ -26,11 +26,11 @@ def with_traffic(rack, **changes):
     return replace(rack, traffic=tuple(replace(each, **changes) for each in rack.traffic))
 
 
-def run(rack, switch, duration=3, broken=False, **options):
-    """At half the usual packet rate, so that a busy machine keeps up."""
-    chosen = RunOptions(switch, duration, time_scale=2 * choose_time_scale(rack), **options)
+def run(rack, switch, duration=3, broken=False, slowdown=2, **options):
+    """Below the usual packet rate, so that a busy machine keeps up."""
+    chosen = RunOptions(switch, duration, time_scale=slowdown * choose_time_scale(rack), **options)
     figures = run_rack(rack, chosen).figures
-    assert broken or figures["problems"] == []
+    assert broken or faults(figures) == []
     assert list(figures["classes"]) == [traffic.name for traffic in rack.traffic]
     return figures
 
@@ -86,7 +86,8 @@ def test_weights_divide_the_workers_time_and_a_lone_client_gets_it_all(switch):
     gold = share(run(rack, switch, 6), "gold")
     assert gold / (1 - gold) == pytest.approx(3, rel=0.1)
     assert share(run(replace(rack, queues=(Queue("gold"), Queue("bronze"))), switch), "gold") < 0.6
-    assert run(replace(rack, traffic=rack.traffic[1:]), switch)["worker_share"] > 0.85
+    twice_the_capacity = with_traffic(replace(rack, traffic=rack.traffic[1:]), load=2)
+    assert run(twice_the_capacity, switch, slowdown=4)["worker_share"] > 0.85
 
 
 def test_each_application_stays_on_its_own_servers(switch):

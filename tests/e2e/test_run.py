@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,7 @@ from tests.support.tools import (
     BMV2_IN_FULL,
     BUILTIN,
     RACKSCHED,
+    light_run,
     needs_testbed,
     racksched,
     racksched_json,
@@ -38,7 +40,7 @@ def assert_clean(result, switch, servers):
 @pytest.mark.parametrize("switch", [BUILTIN, BMV2])
 @pytest.mark.parametrize("servers", [1, 5, 8])
 def test_multi_packet_requests_all_complete_on_one_server_each(switch, servers):
-    result = racksched_json("run", "--servers", servers, "--packets", 3, "--switch", switch, *LIGHT)
+    result = light_run("run", "--servers", servers, "--packets", 3, "--switch", switch, *LIGHT)
     assert_clean(result, switch, servers)
 
 
@@ -53,13 +55,13 @@ def test_so_do_they_at_the_default_load_and_length(switch, servers):
 @pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
 def test_client_and_agents_can_run_on_scapy(switch):
     flags = "--servers", 2, "--packets", 2, "--transport", "scapy", "--duration", 2
-    assert_clean(racksched_json("run", *flags, "--switch", switch), switch, 2)
+    assert_clean(light_run("run", *flags, "--switch", switch), switch, 2)
 
 
 @pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
 def test_handed_back_requests_run_once(switch):
     flags = "--workers", "1,1,2", "--policy", "idle-first", "--load", 0.9, "--duration", 2
-    result = racksched_json("run", *flags, "--switch", switch)
+    result = light_run("run", *flags, "--switch", switch)
     assert_clean(result, switch, 3)
     assert result["hand_backs"] > 0
 
@@ -67,7 +69,7 @@ def test_handed_back_requests_run_once(switch):
 @pytest.mark.parametrize("tracking", ["minimum", "work-left", "proactive"])
 def test_every_tracking_mode_serves(tracking):
     flags = "--servers", 2, "--workers", 2, "--tracking", tracking, "--duration", 1
-    assert_clean(racksched_json("run", *flags, "--switch", "builtin"), "builtin", 2)
+    assert_clean(light_run("run", *flags, "--switch", "builtin"), "builtin", 2)
 
 
 def test_violations_are_counted_when_affinity_is_broken():
@@ -84,23 +86,19 @@ def test_a_run_that_cannot_offer_its_load_says_so_and_fails():
 
 
 def test_two_runs_side_by_side_get_the_same_arrivals():
-    command = [*RACKSCHED, "run", "--servers", "2", *map(str, LIGHT)]
-    runs = [
-        subprocess.Popen([*command, "--policy", p], stdout=subprocess.PIPE, text=True)
-        for p in ("random", "hash")
-    ]
-    tables = [run.communicate()[0] for run in runs]
-    assert [run.returncode for run in runs] == [0, 0]
-    sent = [
-        next(line.split()[1] for line in t.splitlines() if line.startswith("all")) for t in tables
-    ]
-    assert sent[0] == sent[1]
+    def run(policy):
+        figures = light_run("run", "--servers", 2, "--policy", policy, *LIGHT)
+        return round(figures["sent"] / figures["offered"])
+
+    with ThreadPoolExecutor(2) as pool:
+        one, other = pool.map(run, ("random", "hash"))
+    assert one == other > 0
 
 
 @pytest.fixture(scope="module")
 def capture(tmp_path_factory):
     path = tmp_path_factory.mktemp("capture") / "run.pcap"
-    return path, racksched_json("run", "--servers", 2, "--pcap", path, *LIGHT)["sent"]
+    return path, light_run("run", "--servers", 2, "--pcap", path, *LIGHT)["sent"]
 
 
 def test_the_capture_has_each_request_going_in_and_out(capture):

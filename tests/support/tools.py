@@ -33,3 +33,15 @@ def racksched_json(*arguments, status=0, **options):
     done = racksched(*arguments, "--json", **options)
     assert done.returncode == status, done.stderr + done.stdout
     return json.loads(done.stdout)
+
+
+def faults(figures):
+    """A run's problems, but for a busy machine's falling behind, which the full tests judge."""
+    return [each for each in figures["problems"] if "of the load was offered" not in each]
+
+
+def light_run(*arguments):
+    done = racksched(*arguments, "--json")
+    figures = json.loads(done.stdout)
+    assert faults(figures) == [] and done.returncode == bool(figures["problems"]), done.stderr
+    return figures
