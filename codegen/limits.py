@@ -6,7 +6,7 @@ from racksched.rack import Rack
 
 # Fields that are copied to one another must share a group of 16 containers.
 _SERVER_FIELDS = {"tofino": 13, "tofino2": 11}
-_STAGE_SLOTS = 1 << 16
+_STAGE_SLOTS = {"tofino": 1 << 16, "tofino2": 1 << 15}
 _ROWS = 1 << 18
 _BASE_DEPTH = 8
 
@@ -22,10 +22,10 @@ def _depth(plan: Plan) -> int:
 def check_fits(rack: Rack, plan: Plan, target: str) -> None:
     if target == "v1model":
         return
-    if plan.stage_sizes[0] > _STAGE_SLOTS:
+    if plan.stage_sizes[0] > (most := _STAGE_SLOTS[target]):
         raise rack.error(
             "req_table",
-            f"a ReqTable stage would have {plan.stage_sizes[0]} slots, but {_STAGE_SLOTS} fit "
+            f"a ReqTable stage would have {plan.stage_sizes[0]} slots, but {most} fit "
             f"a {target}; use fewer req_table.slots, or more stages",
         )
     if plan.groups * plan.buckets > _ROWS:
