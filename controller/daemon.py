@@ -1,9 +1,10 @@
 """Runs a controller for as long as it is wanted, through restarts of the switch."""
 
 import logging
+import queue
 import threading
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
 _STANDBY_POLL = 0.1
 _LONGEST_SWEEP_PAUSE = 2.0
+_TIME_TO_STOP = 10.0
 
 
 class Daemon:
@@ -29,7 +31,7 @@ class Daemon:
         admin_socket: Path,
         replace_program: bool = False,
     ) -> None:
-        self.stop = threading.Event()
+        self._stop = threading.Event()
         self._rack = rack
         self._connect = connect
         self._admin_socket = admin_socket
@@ -39,8 +41,30 @@ class Daemon:
 
     def run(self, wait: bool) -> None:
         """Unless told to `wait`, a switch that is not there at the start is an error."""
+        ending: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
+
+        def work() -> None:
+            try:
+                self._stay_connected(wait)
+                ending.put(None)
+            except BaseException as error:
+                ending.put(error)
+
+        try:
+            # A signal raises in the main thread. Inside gRPC that can leave a lock held for ever.
+            threading.Thread(target=work, daemon=True).start()
+            failure = ending.get()
+        except BaseException:
+            self._stop.set()
+            with suppress(queue.Empty):
+                ending.get(timeout=_TIME_TO_STOP)
+            raise
+        if failure:
+            raise failure
+
+    def _stay_connected(self, wait: bool) -> None:
         pause, complained = _FIRST_PAUSE, False
-        while not self.stop.is_set():
+        while not self._stop.is_set():
             try:
                 with closing(self._connect()) as device:
                     pause, complained, wait = _FIRST_PAUSE, False, True
@@ -50,7 +74,7 @@ class Daemon:
                     raise
                 if not complained:
                     log.warning("%s; reconnecting", error)
-                self.stop.wait(pause)
+                self._stop.wait(pause)
                 pause, complained = min(2 * pause, _LONGEST_PAUSE), True
 
     def _session(self, device: Device) -> None:
@@ -59,7 +83,7 @@ class Daemon:
             # By the time that we take over, what runs is not ours to replace.
             self._replace = False
         while not device.is_primary():
-            if self.stop.wait(_STANDBY_POLL):
+            if self._stop.wait(_STANDBY_POLL):
                 return
         controller = Controller(self._rack, device, self._remembered, self._replace)
         self._controller, self._replace = controller, False
@@ -70,7 +94,7 @@ class Daemon:
         sweeper.start()
         try:
             with RpcServer(self._admin_socket, self._answer):
-                while not self.stop.wait(controller.rack.timing.heartbeat):
+                while not self._stop.wait(controller.rack.timing.heartbeat):
                     if not device.is_primary():
                         raise SwitchLost("another controller has taken over")
                     controller.check_health()
