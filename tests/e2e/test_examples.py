@@ -16,6 +16,8 @@ from tests.support.tools import BMV2_IN_FULL, BUILTIN, ROOT, faults, racksched_j
 
 pytestmark = pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
 NAMES = "multi-queue locality dependency priority fair-share multi-app rocksdb tcp one-armed"
+# For effects measured in time: a busy machine stalls a process for up to 0.2 s.
+LONG_AND_SLOW = {"duration": 30, "slowdown": 10}
 
 
 def example(name, **overrides):
@@ -51,7 +53,7 @@ def test_with_their_own_queue_short_requests_have_a_lower_tail(switch):
     # Few workers make queues build within a short run.
     rack = example("multi-queue", servers=2, workers=4)
     apart, together = (
-        run(each, switch, 6)["classes"]["short"]["p99_us"]
+        run(each, switch, **LONG_AND_SLOW)["classes"]["short"]["p99_us"]
         for each in (rack, with_traffic(rack, queue=0))
     )
     assert apart < 0.8 * together
@@ -83,7 +85,7 @@ def test_the_high_priority_gets_the_workers(switch):
 
 def test_weights_divide_the_workers_time_and_a_lone_client_gets_it_all(switch):
     rack = example("fair-share", servers=4)
-    gold = share(run(rack, switch, 6), "gold")
+    gold = share(run(rack, switch, **LONG_AND_SLOW), "gold")
     assert gold / (1 - gold) == pytest.approx(3, rel=0.1)
     assert share(run(replace(rack, queues=(Queue("gold"), Queue("bronze"))), switch), "gold") < 0.6
     twice_the_capacity = with_traffic(replace(rack, traffic=rack.traffic[1:]), load=2)
