@@ -19,7 +19,7 @@ def run(*command, **options):
 @needs_testbed
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_installed_copy_generates_runs_and_simulates(tmp_path, source):
-    url = f"git+file://{ROOT}"
+    url = f"git+file://localhost{ROOT}"  # older pips refuse a named URL without a host
     if source == "wheel":
         run("git", "clone", "-q", ROOT, tmp_path / "clone")
         run(sys.executable, "-m", "build", "-o", tmp_path / "dist", tmp_path / "clone")
