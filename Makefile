@@ -38,6 +38,7 @@ lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict -p racksched
+	$(BIN)/lint-imports
 
 figures: $(VENV)/dev
 	$(BIN)/racksched figures --out figures

@@ -5,8 +5,6 @@ import random
 import socket
 from dataclasses import dataclass, replace
 
-from racksched import wire
-from racksched.endpoint import Address, Endpoint, OpenSocket, read_burst
 from racksched.errors import (
     CallError,
     DeadlineExceeded,
@@ -15,9 +13,11 @@ from racksched.errors import (
     Overloaded,
     RackSchedError,
 )
-from racksched.rack import Rack, position
-from racksched.transports import open_udp
-from racksched.wire import Header, PacketType, Status
+from racksched.model.rack import Rack, position
+from racksched.protocol import wire
+from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, read_burst
+from racksched.protocol.transports import open_udp
+from racksched.protocol.wire import Header, PacketType, Status
 
 
 @dataclass(slots=True)

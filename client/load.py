@@ -10,12 +10,12 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
+from racksched.base.usercode import load_function
 from racksched.client.api import Client
-from racksched.endpoint import OpenSocket
 from racksched.errors import DeadlineExceeded, InputError, Overloaded
-from racksched.rack import ClientHost, Rack, Traffic
-from racksched.synthetic import encode_work
-from racksched.usercode import load_function
+from racksched.model.rack import ClientHost, Rack, Traffic
+from racksched.protocol.endpoint import OpenSocket
+from racksched.protocol.synthetic import encode_work
 
 MAX_REQUESTS = 5_000_000
 # A request that is this late when the run ends was not offered.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from racksched.client.load import Offered, Outcome
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 
 MIN_OFFERED = 0.95
 _WARM_UP = 0.1

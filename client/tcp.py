@@ -4,10 +4,10 @@ import socket
 import time
 from dataclasses import dataclass, replace
 
-from racksched.endpoint import Address, OpenSocket, Received
-from racksched.scapy_endpoint import RawSocket, hold_port
-from racksched.tcp import Connection, intact
-from racksched.wire import Header, PacketType
+from racksched.protocol.endpoint import Address, OpenSocket, Received
+from racksched.protocol.scapy_endpoint import RawSocket, hold_port
+from racksched.protocol.tcp import Connection, intact
+from racksched.protocol.wire import Header, PacketType
 
 _PORTS = 64
 

@@ -1,16 +1,15 @@
 """Runs the real P4 compilers, and keeps their output under a hash of what went in."""
 
-import hashlib
 import os
 import shutil
 import subprocess
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+from racksched.base.cbuild import cached_folder, stamp
+from racksched.base.output import write_files
 from racksched.codegen.generate import ENTRY_FILE, Program
 from racksched.errors import RackSchedError
-from racksched.output import write_files
 
 P4C_HOME = "https://github.com/p4lang/p4c"
 STUDIO_HOME = "https://github.com/p4lang/open-p4studio"
@@ -58,10 +57,6 @@ def compile_arguments(target: str) -> list[str]:
     return ["--target", target, "--arch", architecture, "-g", "-o", "out", ENTRY_FILE]
 
 
-def _cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "racksched"
-
-
 def compile_program(program: Program) -> Compiled:
     compiler = find_compiler(program.target)
     if compiler is None and program.target == "v1model":
@@ -71,21 +66,9 @@ def compile_program(program: Program) -> Compiled:
             f"no Tofino compiler (bf-p4c, or p4c with its Tofino back end) is on PATH or under "
             f"$SDE_INSTALL; see {STUDIO_HOME}"
         )
-    arguments, built = compile_arguments(program.target), compiler.stat()
-    identity = program.digest, str(compiler), built.st_size, built.st_mtime_ns, arguments
-    folder = _cache_folder() / hashlib.sha256(repr(identity).encode()).hexdigest()[:32]
-    if not folder.is_dir():
-        try:
-            folder.parent.mkdir(parents=True, exist_ok=True)
-            scratch = Path(tempfile.mkdtemp(dir=folder.parent, prefix="partial-"))
-        except OSError as error:
-            raise RackSchedError(f"{folder.parent}: {error.strerror}; set XDG_CACHE_HOME") from None
-        try:
-            _run(program, [str(compiler), *arguments], scratch)
-            if not folder.is_dir():
-                scratch.rename(folder)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+    command = [str(compiler), *compile_arguments(program.target)]
+    identity = program.digest, stamp(compiler), command
+    folder = cached_folder(identity, lambda scratch: _run(program, command, scratch))
     return Compiled(folder, compiler)
 
 

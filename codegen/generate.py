@@ -10,13 +10,13 @@ from typing import Any
 
 import jinja2
 
-from racksched import wire
+from racksched.base.textfile import read_text
 from racksched.codegen import contract
 from racksched.codegen.limits import check_fits
 from racksched.codegen.plan import SERVER_BITS, Plan, bits_for, plan_for
 from racksched.errors import InputError
-from racksched.rack import Rack
-from racksched.textfile import read_text
+from racksched.model.rack import Rack
+from racksched.protocol import wire
 
 ENTRY_FILE = "racksched.p4"
 

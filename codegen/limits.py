@@ -2,7 +2,7 @@
 
 from racksched.codegen.plan import Plan
 from racksched.codegen.resources import STAGES
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 
 # Fields that are copied to one another must share a group of 16 containers.
 _SERVER_FIELDS = {"tofino": 13, "tofino2": 11}

@@ -5,7 +5,7 @@ A plan does not depend on which servers are members, so membership changes need 
 
 from dataclasses import dataclass
 
-from racksched.rack import BASELINES, POLICIES, Rack
+from racksched.model.rack import BASELINES, POLICIES, Rack
 
 SERVER_BITS = 9
 # With 20 rows for each server, one row more or less is within 5% of an equal share.

@@ -20,7 +20,7 @@ from racksched.controller.device import PROGRAM_PREFIX, Entries, Key, Ports, Swi
 from racksched.controller.pipes import pipe_of, plan_ports
 from racksched.controller.registers import BulkRegisters
 from racksched.errors import RackSchedError
-from racksched.rack import Host, Rack
+from racksched.model.rack import Host, Rack
 
 PROGRAM_NAME = "racksched"
 _FEC = {"none": "BF_FEC_TYP_NONE", "rs": "BF_FEC_TYP_REED_SOLOMON", "fc": "BF_FEC_TYP_FIRECODE"}

@@ -6,14 +6,14 @@ from typing import Any
 from google.protobuf import text_format
 from p4.config.v1 import p4info_pb2
 
-from racksched.builtin_switch.p4info import derive_p4info
-from racksched.builtin_switch.pipeline import Pipeline
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import ENTRY_FILE, Program
 from racksched.controller.bfrt import BfrtDevice
 from racksched.controller.device import Device
 from racksched.controller.p4runtime import P4RuntimeDevice, Tls
 from racksched.errors import InputError
+from racksched.switches.p4info import derive_p4info
+from racksched.switches.pipeline import Pipeline
 
 
 def build_for_builtin(program: Program) -> tuple[Any, bytes]:

@@ -15,7 +15,7 @@ from racksched.controller.health import Health
 from racksched.controller.membership import Membership, State, admit, follow_rack
 from racksched.controller.sweep import StaleFinder
 from racksched.errors import InputError, RackSchedError, unknown_name
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 
 log = logging.getLogger(__name__)
 

@@ -8,12 +8,12 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from racksched.base.localrpc import Call, RpcServer
 from racksched.controller.controller import Controller
 from racksched.controller.device import Device, SwitchLost
 from racksched.controller.membership import Membership
 from racksched.errors import RackSchedError
-from racksched.localrpc import Call, RpcServer
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 from racksched.rackfile import load_rack
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from racksched.codegen.generate import Program
 from racksched.errors import RackSchedError
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 
 PROGRAM_PREFIX = "RackSched."
 SOFTWARE_CPU_PORT = 510  # 511 is BMv2's drop port

@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from ipaddress import IPv4Address
 
-from racksched import wire
 from racksched.codegen.plan import Plan
+from racksched.codegen.rows import Row, rebalance
 from racksched.controller.device import Entries, Key, Ports
 from racksched.controller.membership import Member, Membership, State
-from racksched.controller.rows import Row, rebalance
-from racksched.rack import Rack
+from racksched.model.rack import Rack
+from racksched.protocol import wire
 
 Tables = dict[str, Entries]
 _IP_PROTOCOLS = {"udp": 17, "tcp": 6}

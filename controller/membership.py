@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from racksched.errors import InputError
-from racksched.rack import Rack, ServerHost
+from racksched.model.rack import Rack, ServerHost
 
 
 class State(StrEnum):

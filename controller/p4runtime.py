@@ -27,7 +27,7 @@ from racksched.controller.device import (
 )
 from racksched.controller.registers import PacketRegisters, subject
 from racksched.errors import InputError, RackSchedError
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 
 DEVICE_ID = 0
 _TIMEOUT = 30.0

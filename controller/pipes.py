@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from racksched.controller.device import Ports
-from racksched.rack import Host, Rack
+from racksched.model.rack import Host, Rack
 
 # Within each pipe, Tofino 1 recirculates on ports 68 to 71 and Tofino 2 on 0 to 7.
 _RECIRCULATION = {"tofino": 68, "tofino2": 6}

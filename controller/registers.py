@@ -3,11 +3,11 @@
 import struct
 from collections.abc import Callable, Sequence
 
-from racksched import wire
 from racksched.codegen import contract
 from racksched.codegen.contract import ControlOp
 from racksched.codegen.plan import Plan
 from racksched.controller.device import Slot
+from racksched.protocol import wire
 
 _ETHERNET = bytes.fromhex("020000000001020000000002") + contract.CONTROL_ETHERTYPE.to_bytes(2)
 _CONTROL = struct.Struct(

@@ -6,6 +6,7 @@ The names in `__all__`, and the Scapy layer in `racksched.layers`, are the publi
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from racksched.base.version import __version__ as __version__
 from racksched.errors import (
     CallError,
     DeadlineExceeded,
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from racksched.server_agent.request import Request
     from racksched.server_agent.server import Server
 
-__version__ = "0.1.0"
 __all__ = [
     "CallError",
     "Client",

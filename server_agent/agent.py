@@ -9,15 +9,15 @@ from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
-from racksched import wire
-from racksched.endpoint import Address, Endpoint, OpenSocket, read_burst
-from racksched.rack import Rack, ServerHost, Service
+from racksched.model.rack import Rack, ServerHost, Service
+from racksched.protocol import wire
+from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, read_burst
+from racksched.protocol.transports import open_udp
+from racksched.protocol.wire import Header, PacketType, Status
 from racksched.server_agent.journal import Happened
 from racksched.server_agent.ledger import Answer, Ledger, Record
 from racksched.server_agent.request import Request
 from racksched.server_agent.workers import Job, Workers
-from racksched.transports import open_udp
-from racksched.wire import Header, PacketType, Status
 
 log = logging.getLogger(__name__)
 AsyncHandler = Callable[[Request], Awaitable[object]]

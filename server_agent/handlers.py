@@ -8,10 +8,10 @@ from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, Th
 from dataclasses import replace
 from typing import Any
 
-from racksched.rack import Rack, position
+from racksched.base.usercode import load_function
+from racksched.model.rack import Rack, position
+from racksched.protocol.synthetic import decode_work
 from racksched.server_agent.request import Request
-from racksched.synthetic import decode_work
-from racksched.usercode import load_function
 
 Handler = Callable[[Request], Any]
 

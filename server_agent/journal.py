@@ -6,7 +6,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
-from racksched import wire
+from racksched.protocol import wire
 
 _LINE = struct.Struct("<BBHIBd")
 

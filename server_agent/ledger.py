@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from dataclasses import dataclass, field
 
-from racksched import wire
+from racksched.protocol import wire
 
 MAX_RECORDS = 200_000
 MAX_BYTES = 64 << 20

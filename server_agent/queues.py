@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Generic, TypeVar
 
-from racksched.rack import Queue
+from racksched.model.rack import Queue
 
 T = TypeVar("T")
 

@@ -3,8 +3,8 @@
 import socket
 from collections.abc import Callable, Mapping
 
-from racksched.endpoint import OpenSocket, run_precisely
-from racksched.rack import Rack
+from racksched.model.rack import Rack
+from racksched.protocol.endpoint import OpenSocket, run_precisely
 from racksched.server_agent.agent import Agent
 from racksched.server_agent.handlers import Handler, Pool
 from racksched.server_agent.request import Request

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from racksched.endpoint import run_precisely
-from racksched.rack import Rack
+from racksched.model.rack import Rack
+from racksched.protocol.endpoint import run_precisely
 from racksched.server_agent.agent import Agent
 from racksched.server_agent.handlers import Pool, Synthetic, from_rack_file
 from racksched.server_agent.journal import Journal

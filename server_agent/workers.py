@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from racksched.rack import Queue, Scheduler
+from racksched.model.rack import Queue, Scheduler
 from racksched.server_agent.queues import Queues
 
 

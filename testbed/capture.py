@@ -6,7 +6,7 @@ from pathlib import Path
 
 from scapy.utils import RawPcapWriter
 
-from racksched.frames import ETH_P_ALL
+from racksched.base.frames import ETH_P_ALL
 from racksched.testbed.settings import Setup
 from racksched.testbed.wiring import wire_up
 

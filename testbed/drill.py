@@ -11,7 +11,7 @@ from typing import ClassVar
 
 from racksched.client.load import LoadOptions, Outcome
 from racksched.errors import InputError, RackSchedError
-from racksched.rack import Rack, Timing
+from racksched.model.rack import Rack, Timing
 from racksched.testbed.audit import Key, Trace
 from racksched.testbed.pacing import PACKET_BUDGET, choose_time_scale, stretch_timing
 from racksched.testbed.run import Progress, Report, RunOptions, measure, offer

@@ -8,14 +8,14 @@ from functools import cached_property
 from typing import Any
 
 from racksched.client.load import Outcome
-from racksched.rack import ReqTable, Timing
+from racksched.model.rack import ReqTable, Timing
+from racksched.protocol.wire import PacketType
 from racksched.server_agent.journal import Happened
 from racksched.testbed.audit import Key, Trace
 from racksched.testbed.drill import Drill
 from racksched.testbed.run import Report
 from racksched.testbed.settings import Faults, Setup
 from racksched.testbed.shim import Fault, read_faults
-from racksched.wire import PacketType
 
 # Longer than any packet is on its way, even on a busy machine.
 _IN_FLIGHT = 0.25

@@ -13,8 +13,8 @@ from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
+from racksched.base.localrpc import Channel, NobodyListening
 from racksched.errors import RackSchedError
-from racksched.localrpc import Channel, NobodyListening
 from racksched.testbed.wiring import Wiring
 
 # Each helper, and the Debian or Ubuntu package that has it.

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from racksched.rack import Rack, Traffic
+from racksched.model.rack import Rack, Traffic
 
 # Packets a second into the switch that two cores carry with room to spare.
 PACKET_BUDGET = 4000

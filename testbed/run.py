@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from racksched.base.output import check_writable
 from racksched.client.load import LoadGenerator, LoadOptions, Offered
 from racksched.client.summary import summarize
-from racksched.endpoint import run_precisely
 from racksched.errors import RackSchedError
-from racksched.output import check_writable
-from racksched.rack import Rack
+from racksched.model.rack import Rack
+from racksched.protocol.endpoint import run_precisely
 from racksched.server_agent.journal import Happened
 from racksched.testbed.audit import Key, Trace, trace_requests
 from racksched.testbed.pacing import choose_time_scale, stretch_timing

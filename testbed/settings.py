@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 
 
 @dataclass(frozen=True)

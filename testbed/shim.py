@@ -10,8 +10,8 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from racksched import wire
-from racksched.frames import open_interface
+from racksched.base.frames import open_interface
+from racksched.protocol import wire
 from racksched.testbed.settings import Faults, Setup
 from racksched.testbed.wiring import wire_up
 

@@ -11,18 +11,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from racksched.base.localrpc import call, runtime_folder
+from racksched.base.usercode import load_function
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import generate
 from racksched.controller.device import software_ports
-from racksched.endpoint import OpenSocket
 from racksched.errors import RackSchedError
-from racksched.localrpc import call, runtime_folder
+from racksched.protocol.endpoint import OpenSocket
 from racksched.server_agent.journal import Line, read_journal
 from racksched.testbed.network import Network, Process, check_machine, python_module
 from racksched.testbed.settings import Setup
 from racksched.testbed.switches import choose_switch, switch_command
 from racksched.testbed.wiring import wire_up
-from racksched.usercode import load_function
 
 _START_TIMEOUT = 120.0
 

@@ -17,8 +17,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from racksched.base.localrpc import Call, RpcServer
 from racksched.errors import InputError, RackSchedError
-from racksched.localrpc import Call, RpcServer
 from racksched.testbed.topology import build
 
 _CLONE_NEWNET = 0x40000000

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from racksched.controller.device import software_ports
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 
 
 @dataclass

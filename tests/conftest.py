@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 from racksched import load_rack
-from racksched.localrpc import runtime_folder
+from racksched.base.localrpc import runtime_folder
 from racksched.testbed.network import Network
 from tests.support.dataplane import Bench, BuiltinHarness, WiredHarness
 from tests.support.tools import BMV2

@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from racksched.client.load import LoadGenerator, LoadOptions
     from racksched.client.summary import summarize
-    from racksched.endpoint import run_precisely
+    from racksched.protocol.endpoint import run_precisely
     from racksched.testbed.pacing import choose_time_scale
 
     rack = options.rack_from(args)

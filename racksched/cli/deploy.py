@@ -17,8 +17,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from racksched.controller import bundle
-    from racksched.controller.deploy import Deployment
+    from racksched.deploy import bundle
+    from racksched.deploy.studio import Deployment
 
     flags = options.rack_flags(args)
     if args.rack and args.rack.is_dir():

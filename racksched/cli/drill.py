@@ -1,11 +1,11 @@
 import argparse
 from pathlib import Path
 
+from racksched.base.output import check_writable
 from racksched.cli import options
 from racksched.cli.display import progress
 from racksched.cli.report import conclude
 from racksched.errors import InputError, require_extra
-from racksched.output import check_writable
 
 NAMES = ("loss", "server-crash", "switch-restart", "controller-restart", "reconfigure", "overflow")
 
@@ -42,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     with progress(args.drill, args.duration) as update:
         report = drill.run(update)
     if args.plot:
-        from racksched.testbed.timeline import plot_timeline
+        from racksched.experiments.timeline import plot_timeline
 
         plot_timeline(report.offered, drill.events, args.drill, args.plot)
     status = conclude(report.figures, args.json)

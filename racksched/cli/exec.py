@@ -1,9 +1,9 @@
 import argparse
 import signal
 
+from racksched.base.localrpc import NobodyListening
 from racksched.cli.options import add_name_option, folder_from
 from racksched.errors import InputError
-from racksched.localrpc import NobodyListening
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -2,7 +2,7 @@ import argparse
 import json
 
 from racksched.cli.options import checked
-from racksched.rack import DEFAULT_L4_PORT
+from racksched.model.rack import DEFAULT_L4_PORT
 from racksched.rackfile.kinds import integer
 from racksched.rackfile.schema import json_schema
 

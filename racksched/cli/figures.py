@@ -1,12 +1,12 @@
 import argparse
 from pathlib import Path
 
+from racksched.base.output import check_writable, write_files
 from racksched.cli import options
 from racksched.cli.display import print_json, progress
 from racksched.cli.simulate import add_requests_option
 from racksched.cli.sweep import IMAGE_KINDS, add_jobs_option
 from racksched.errors import InputError, require_extra, unknown_name
-from racksched.output import check_writable, write_files
 from racksched.rackfile.kinds import integer
 from racksched.simulator.settings import RANGES, Settings
 
@@ -29,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     require_extra("numba", "simulator")
     require_extra("matplotlib", "plot")
-    from racksched.simulator.figures import FIGURES, Studio
+    from racksched.experiments.figures import FIGURES, Studio
 
     names = list(dict.fromkeys(name.lower() for name in args.names or FIGURES))
     for name in names:

@@ -1,11 +1,11 @@
 import argparse
 from pathlib import Path
 
+from racksched.base.output import write_files
 from racksched.cli.display import print_json
 from racksched.cli.options import add_rack_options, add_target_option, rack_from
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.errors import InputError
-from racksched.output import write_files
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +24,7 @@ def run(args: argparse.Namespace) -> int:
     program = generate(rack, rack.switch.target)
     files = program.files
     if args.tutorials:
-        from racksched.controller.tutorials import tutorial_files
+        from racksched.deploy.tutorials import tutorial_files
 
         if program.target != "v1model":
             raise InputError("--tutorials: the tutorials run BMv2; use --target v1model")

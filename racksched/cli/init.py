@@ -2,8 +2,8 @@ import argparse
 from importlib.resources import files
 from pathlib import Path
 
+from racksched.base.output import write_file
 from racksched.errors import InputError
-from racksched.output import write_file
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from racksched import __version__
+from racksched.base.version import __version__
 from racksched.cli.display import note, print_json
 from racksched.errors import InputError, RackSchedError, unknown_name
 

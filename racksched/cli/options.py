@@ -6,14 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from racksched.base.localrpc import NobodyListening, call, runtime_folder
 from racksched.errors import InputError
-from racksched.localrpc import NobodyListening, call, runtime_folder
-from racksched.rack import POLICIES, TARGETS, TRACKING_MODES, Rack
+from racksched.model.rack import POLICIES, TARGETS, TRACKING_MODES, Rack
+from racksched.model.workload import parse_workload
 from racksched.rackfile import load_with
 from racksched.rackfile.kinds import NAME, Scalar, integer, number, seconds
 from racksched.rackfile.nodes import Node
 from racksched.rackfile.schema import LOAD, PACKETS
-from racksched.workload import parse_workload
 
 if TYPE_CHECKING:
     from racksched.controller.p4runtime import Tls

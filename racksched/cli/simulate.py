@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from racksched.cli import options
 from racksched.cli.display import note, print_json, print_table, progress
 from racksched.errors import require_extra
-from racksched.rack import BASELINES, DISCIPLINES, Rack
+from racksched.model.rack import BASELINES, DISCIPLINES, Rack
 from racksched.rackfile import load_rack
 from racksched.rackfile.kinds import choice, integer, microseconds, number
 from racksched.simulator.settings import MAX_LOSS, RANGES, Settings

@@ -3,14 +3,14 @@ from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 
+from racksched.base.output import check_writable, write_files
 from racksched.cli import options, simulate
 from racksched.cli.display import print_json, print_table, progress
 from racksched.errors import InputError, quoted, require_extra
-from racksched.output import check_writable, write_files
-from racksched.rack import BASELINES, POLICIES, Rack
+from racksched.experiments import sweep
+from racksched.model.rack import BASELINES, POLICIES, Rack
 from racksched.rackfile.kinds import choice, integer
 from racksched.rackfile.schema import LOAD
-from racksched.simulator import sweep
 from racksched.simulator.settings import Settings
 
 IMAGE_KINDS = ("png", "svg")
@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
     if simulated:
         require_extra("numba", "simulator")
         simulate.warn_if_short(racks[0], settings)
-    from racksched.simulator.plot import latency_panel, render
+    from racksched.experiments.plot import latency_panel, render
 
     with progress(f"{len(racks) * len(loads)} points on the {args.source}", 1) as update:
         if simulated:

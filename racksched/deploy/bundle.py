@@ -4,11 +4,11 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-from racksched import __version__
-from racksched.controller.deploy import Deployment
+from racksched.base.output import write_files
+from racksched.base.version import __version__
+from racksched.deploy.studio import Deployment
 from racksched.errors import InputError
-from racksched.output import write_files
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 from racksched.rackfile import load_rack
 
 FORMAT_VERSION = 1

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from racksched.base.output import check_writable, write_files
 from racksched.codegen.compilers import STUDIO_HOME, compile_arguments, compile_program
 from racksched.codegen.generate import Program, generate
 from racksched.controller.pipes import check_ports
 from racksched.errors import RackSchedError
-from racksched.output import check_writable, write_files
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 
 
 def studio_install() -> Path:

@@ -5,12 +5,12 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from racksched.builtin_switch.pipeline import Pipeline
 from racksched.codegen.generate import ENTRY_FILE, Program
 from racksched.controller.device import PROGRAM_PREFIX, Ports, software_ports
 from racksched.controller.entries import tables_for
 from racksched.controller.membership import Membership
-from racksched.rack import Rack
+from racksched.model.rack import Rack
+from racksched.switches.pipeline import Pipeline
 
 _MAKEFILE = "BMV2_SWITCH_EXE = simple_switch_grpc\n\ninclude ../../utils/Makefile\n"
 

@@ -4,15 +4,15 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 
-from racksched.rack import Rack
-from racksched.simulator import experiments
-from racksched.simulator.experiments import COMPARED, Chart, Curve, one_queue, rack_of
-from racksched.simulator.parallel import Progress, run_all
-from racksched.simulator.plot import Panel, Series, latency_panel, render
+from racksched.base.parallel import Progress, run_all
+from racksched.experiments import paper as experiments
+from racksched.experiments.paper import COMPARED, Chart, Curve, one_queue, rack_of
+from racksched.experiments.plot import Panel, Series, latency_panel, render
+from racksched.experiments.sweep import LOADS, Point, point_of, to_csv
+from racksched.model.rack import Rack
 from racksched.simulator.results import Result
 from racksched.simulator.run import MaxLoad, find_max_load, simulate
 from racksched.simulator.settings import Settings
-from racksched.simulator.sweep import LOADS, Point, point_of, to_csv
 from racksched.simulator.traffic import at_load
 
 Row = dict[str, object]

@@ -4,10 +4,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from racksched.rack import Rack
+from racksched.model.rack import Rack
+from racksched.model.workload import parse_workload
 from racksched.rackfile import load_rack
 from racksched.simulator.settings import Settings
-from racksched.workload import parse_workload
 
 Keys = Mapping[str, Any]
 

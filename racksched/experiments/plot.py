@@ -12,7 +12,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from racksched.simulator.sweep import Point
+from racksched.experiments.sweep import Point
 
 _COLOURS = ("#D55E00", "#0072B2", "#009E73", "#222222", "#CC79A7", "#E69F00", "#56B4E9", "#888888")
 _LOOKS = tuple(zip(_COLOURS, "so^xDv<P", strict=True))

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-from racksched.rack import Rack
-from racksched.simulator.parallel import Progress, run_all
+from racksched.base.parallel import Progress, run_all
+from racksched.model.rack import Rack
 from racksched.simulator.settings import Settings
 from racksched.simulator.traffic import at_load
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from racksched.base.output import write_file
 from racksched.client.load import Offered
 from racksched.client.summary import percentile_us
-from racksched.output import write_file
 
 _WINDOW = 0.25
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from racksched.errors import InputError, unknown_name
-from racksched.workload import Workload
+from racksched.model.workload import Workload
 
 DEFAULT_L4_PORT = 7420
 MAX_SERVERS = 256

@@ -6,9 +6,9 @@ import re
 import unicodedata
 from pathlib import Path
 
+from racksched.base.textfile import read_text
+from racksched.base.units import parse_duration_us, unit_us
 from racksched.errors import InputError, quoted
-from racksched.textfile import read_text
-from racksched.units import parse_duration_us, unit_us
 
 MAX_BYTES = 16 * 1024 * 1024
 _NUMBER = r"[+-]?[.,]?[0-9][0-9., ]*(e[+-]?[0-9]+)?\s*(ns|[uμm]?s)?"

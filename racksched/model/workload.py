@@ -8,9 +8,9 @@ from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
 
+from racksched.base.units import parse_duration_us, parse_number
 from racksched.errors import InputError, quoted, unknown_name
-from racksched.service_times import read_service_times
-from racksched.units import parse_duration_us, parse_number
+from racksched.model.service_times import read_service_times
 
 _MODE_COUNTS = {"bimodal": 2, "trimodal": 3}
 _EXAMPLES = "exp(50), fixed(50), bimodal(90%-50,10%-500) or the path of a file of service times"

@@ -6,8 +6,8 @@ import socket
 from collections.abc import Callable, Coroutine
 from typing import Any, Protocol, TypeVar
 
-from racksched import wire
 from racksched.errors import RackSchedError
+from racksched.protocol import wire
 
 T = TypeVar("T")
 Address = tuple[str, int]

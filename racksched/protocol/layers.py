@@ -1,8 +1,4 @@
-"""The protocol as a Scapy layer.
-
-`IP(dst=anycast) / UDP() / RackSched(request_id=7)` crafts a request. Packets on the default port
-are dissected on their own; call `bind_port` for a rack that uses another.
-"""
+"""The header as a Scapy layer. `racksched.layers` is its public face."""
 
 from typing import Any, ClassVar
 
@@ -10,11 +6,8 @@ from scapy.fields import ByteEnumField, ByteField, IntField, ShortField
 from scapy.layers.inet import TCP, UDP
 from scapy.packet import Packet, bind_bottom_up, bind_top_down
 
-from racksched import wire
-from racksched.rack import DEFAULT_L4_PORT
-from racksched.wire import FLAG_IDLE, PacketType, Status
-
-__all__ = ["FLAG_IDLE", "PacketType", "RackSched", "Status", "bind_port"]
+from racksched.model.rack import DEFAULT_L4_PORT
+from racksched.protocol import wire
 
 
 def _scapy_field(field: wire.Field) -> Any:

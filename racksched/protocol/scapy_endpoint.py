@@ -8,10 +8,10 @@ from typing import Any
 
 from scapy.layers.inet import IP, TCP, UDP
 
-from racksched import wire
-from racksched.endpoint import Address, OpenSocket, Received, bound_socket
 from racksched.errors import RackSchedError
-from racksched.layers import RackSched
+from racksched.protocol import wire
+from racksched.protocol.endpoint import Address, OpenSocket, Received, bound_socket
+from racksched.protocol.layers import RackSched
 
 _SO_ATTACH_FILTER = 26
 _RETURN_NOTHING = struct.pack("HBBI", 0x06, 0, 0, 0)  # a whole BPF program

@@ -9,9 +9,9 @@ from typing import Any
 from scapy.layers.inet import TCP
 from scapy.layers.inet import in4_chksum as _checksum
 
-from racksched import wire
-from racksched.endpoint import Address
-from racksched.scapy_endpoint import RawSocket, dissect
+from racksched.protocol import wire
+from racksched.protocol.endpoint import Address
+from racksched.protocol.scapy_endpoint import RawSocket, dissect
 
 _WRAP = 1 << 32
 

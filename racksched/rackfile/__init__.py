@@ -4,12 +4,12 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from racksched.base.textfile import read_text
 from racksched.errors import InputError
-from racksched.rack import Rack
+from racksched.model.rack import Rack
 from racksched.rackfile.build import build_rack
 from racksched.rackfile.nodes import Node, from_python, parse_yaml
 from racksched.rackfile.schema import RACK
-from racksched.textfile import read_text
 
 MAX_BYTES = 256 * 1024
 

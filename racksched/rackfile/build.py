@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from racksched.errors import InputError
-from racksched.rack import (
+from racksched.model.rack import (
     DEFAULT_L4_PORT,
     Host,
     Locality,
@@ -20,9 +20,9 @@ from racksched.rack import (
     Traffic,
     position,
 )
+from racksched.model.workload import parse_workload
 from racksched.rackfile.hosts import build_hosts
 from racksched.rackfile.kinds import Values
-from racksched.workload import parse_workload
 
 DEFAULT_ANYCAST = "10.0.0.1"
 DEFAULT_WORKLOAD = "exp(50)"

@@ -5,7 +5,7 @@ from ipaddress import IPv4Address
 from itertools import count
 from typing import Any
 
-from racksched.rack import ClientHost, Host, ServerHost
+from racksched.model.rack import ClientHost, Host, ServerHost
 from racksched.rackfile.kinds import Values
 
 DEFAULT_WORKERS = 7

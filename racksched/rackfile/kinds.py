@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from racksched.base.units import parse_duration_us, parse_number
 from racksched.errors import InputError, quoted, unknown_name
 from racksched.rackfile.nodes import Node, canonical
-from racksched.units import parse_duration_us, parse_number
 
 Schema = dict[str, Any]
 

@@ -1,8 +1,15 @@
 """Every key of a rack file, format version 1."""
 
-from racksched import wire
 from racksched.errors import InputError, quoted
-from racksched.rack import BASELINES, DISCIPLINES, MAX_SERVERS, POLICIES, TARGETS, TRACKING_MODES
+from racksched.model.rack import (
+    BASELINES,
+    DISCIPLINES,
+    MAX_SERVERS,
+    POLICIES,
+    TARGETS,
+    TRACKING_MODES,
+)
+from racksched.protocol import wire
 from racksched.rackfile.kinds import (
     ADDRESS,
     MAC,

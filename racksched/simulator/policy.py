@@ -1,8 +1,8 @@
 """The switch's decisions, register for register as the generated P4 makes them."""
 
+from racksched.protocol.wire import MAX_LOAD
 from racksched.simulator.jit import compiled
 from racksched.simulator.state import HASH, ROUND_ROBIN, Record, Rules, Switch
-from racksched.wire import MAX_LOAD
 
 
 @compiled

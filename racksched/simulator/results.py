@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from racksched.rack import Rack, Traffic
+from racksched.model.rack import Rack, Traffic
 from racksched.simulator.histogram import quantile
 from racksched.simulator.state import Table, World
 from racksched.simulator.world import BATCHES

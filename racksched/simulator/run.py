@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
-from racksched.rack import Rack
+from racksched.base.parallel import Progress
+from racksched.model.rack import Rack
 from racksched.simulator.engine import advance
-from racksched.simulator.parallel import Progress
 from racksched.simulator.results import Result, summarize
 from racksched.simulator.settings import Settings
 from racksched.simulator.traffic import at_load, idle_p99_us

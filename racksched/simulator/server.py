@@ -1,5 +1,6 @@
 """A server's queues and workers, scheduled as the server agent does."""
 
+from racksched.protocol.wire import MAX_LOAD, PER_WORKER_SCALE
 from racksched.simulator.events import append, pop, set_alarm, take_spare, transmit
 from racksched.simulator.jit import compiled
 from racksched.simulator.state import (
@@ -12,7 +13,6 @@ from racksched.simulator.state import (
     Record,
     World,
 )
-from racksched.wire import MAX_LOAD, PER_WORKER_SCALE
 
 _MEMORY = 16  # requests that a queue's mean service time remembers
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from racksched.rack import Rack
-from racksched.workload import Workload
+from racksched.model.rack import Rack
+from racksched.model.workload import Workload
 
 
 def at_load(rack: Rack, load: float) -> Rack:

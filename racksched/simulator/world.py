@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from racksched.codegen.plan import Plan, unchecked_plan
-from racksched.controller.rows import rebalance
-from racksched.rack import Rack
+from racksched.codegen.rows import rebalance
+from racksched.model.rack import Rack
+from racksched.protocol.wire import MAX_LOAD
 from racksched.simulator import state
 from racksched.simulator.histogram import BINS
 from racksched.simulator.settings import Settings
 from racksched.simulator.state import NEVER, Record, Rules, Switch, Table, World
-from racksched.wire import MAX_LOAD
 
 BATCHES = 12
 _FIRST_JOBS = 4096

@@ -8,8 +8,8 @@ from pathlib import Path
 import grpc
 from p4.v1 import p4runtime_pb2_grpc
 
-from racksched.builtin_switch.datapath import Datapath
-from racksched.builtin_switch.service import P4RuntimeService
+from racksched.switches.datapath import Datapath
+from racksched.switches.service import P4RuntimeService
 
 
 def main() -> None:

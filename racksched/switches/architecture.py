@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 
-from racksched.builtin_switch import packets
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.compiler import Compiler, Constructor
-from racksched.builtin_switch.lexer import P4Error, tokenize, unsupported
-from racksched.builtin_switch.parser import Parser
-from racksched.builtin_switch.values import Closure, Object, Scope, Struct, arguments, expect
+from racksched.switches import packets
+from racksched.switches import syntax as ast
+from racksched.switches.compiler import Compiler, Constructor
+from racksched.switches.lexer import P4Error, tokenize, unsupported
+from racksched.switches.parser import Parser
+from racksched.switches.values import Closure, Object, Scope, Struct, arguments, expect
 
 
 class Architecture(ABC):

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import count
 
-from racksched.builtin_switch import operators
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.lexer import P4Error, unsupported
-from racksched.builtin_switch.state import State
-from racksched.builtin_switch.values import (
+from racksched.switches import operators
+from racksched.switches import syntax as ast
+from racksched.switches.lexer import P4Error, unsupported
+from racksched.switches.state import State
+from racksched.switches.values import (
     BOOL,
     Bits,
     Closure,

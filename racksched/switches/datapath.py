@@ -7,8 +7,8 @@ import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from racksched.builtin_switch.pipeline import Output
-from racksched.frames import open_interface
+from racksched.base.frames import open_interface
+from racksched.switches.pipeline import Output
 
 # Frames taken from one port before the others get a turn.
 _BURST = 32

@@ -6,8 +6,8 @@ from typing import Any
 from google.rpc import code_pb2
 from p4.v1 import p4runtime_pb2
 
-from racksched.builtin_switch.p4info import derive_p4info
-from racksched.builtin_switch.state import MatchTable, Row, State
+from racksched.switches.p4info import derive_p4info
+from racksched.switches.state import MatchTable, Row, State
 
 _Update = p4runtime_pb2.Update
 

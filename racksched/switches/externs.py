@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.compiler import Compiler
-from racksched.builtin_switch.lexer import unsupported
-from racksched.builtin_switch.values import Bits, Function, Object, Scope, arguments, expect
+from racksched.switches import syntax as ast
+from racksched.switches.compiler import Compiler
+from racksched.switches.lexer import unsupported
+from racksched.switches.values import Bits, Function, Object, Scope, arguments, expect
 
 _MAX_CELLS = 1 << 22
 

@@ -1,7 +1,7 @@
 """P4's fixed-width operators as Python expressions."""
 
-from racksched.builtin_switch.lexer import P4Error, unsupported
-from racksched.builtin_switch.values import BOOL, Bits, literal, mask
+from racksched.switches.lexer import P4Error, unsupported
+from racksched.switches.values import BOOL, Bits, literal, mask
 
 
 def _describe(width: int | None) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 from p4.config.v1 import p4info_pb2
 
-from racksched.builtin_switch.state import State
+from racksched.switches.state import State
 
 
 def derive_p4info(state: State) -> Any:

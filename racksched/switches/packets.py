@@ -2,11 +2,11 @@
 
 import struct
 
-from racksched.builtin_switch import operators
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.compiler import Compiler
-from racksched.builtin_switch.lexer import unsupported
-from racksched.builtin_switch.values import (
+from racksched.switches import operators
+from racksched.switches import syntax as ast
+from racksched.switches.compiler import Compiler
+from racksched.switches.lexer import unsupported
+from racksched.switches.values import (
     Bits,
     Function,
     Object,

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.lexer import P4Error, Token, unsupported
+from racksched.switches import syntax as ast
+from racksched.switches.lexer import P4Error, Token, unsupported
 
 T = TypeVar("T")
 _LEVELS = (

@@ -3,13 +3,13 @@
 import random
 from collections.abc import Callable, Mapping
 
-from racksched.builtin_switch.compiler import Compiler
-from racksched.builtin_switch.lexer import P4Error, tokenize, unsupported
-from racksched.builtin_switch.parser import Parser
-from racksched.builtin_switch.tables import make_table
-from racksched.builtin_switch.tna import Tna
-from racksched.builtin_switch.v1model import V1Model
-from racksched.builtin_switch.values import Object, expect
+from racksched.switches.compiler import Compiler
+from racksched.switches.lexer import P4Error, tokenize, unsupported
+from racksched.switches.parser import Parser
+from racksched.switches.tables import make_table
+from racksched.switches.tna import Tna
+from racksched.switches.v1model import V1Model
+from racksched.switches.values import Object, expect
 
 Output = tuple[int, bytes] | None
 _ARCHITECTURES: dict[str, type[V1Model | Tna]] = {

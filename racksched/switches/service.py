@@ -15,9 +15,9 @@ import grpc
 from google.rpc import code_pb2, status_pb2
 from p4.v1 import p4runtime_pb2, p4runtime_pb2_grpc
 
-from racksched.builtin_switch.datapath import Datapath
-from racksched.builtin_switch.entities import Entities, Refusal
-from racksched.builtin_switch.pipeline import Pipeline
+from racksched.switches.datapath import Datapath
+from racksched.switches.entities import Entities, Refusal
+from racksched.switches.pipeline import Pipeline
 
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 

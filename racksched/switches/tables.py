@@ -1,10 +1,10 @@
 """Compiles match-action tables."""
 
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.compiler import Compiler
-from racksched.builtin_switch.lexer import P4Error, unsupported
-from racksched.builtin_switch.state import ActionInfo, MatchTable
-from racksched.builtin_switch.values import (
+from racksched.switches import syntax as ast
+from racksched.switches.compiler import Compiler
+from racksched.switches.lexer import P4Error, unsupported
+from racksched.switches.state import ActionInfo, MatchTable
+from racksched.switches.values import (
     BOOL,
     Bits,
     Closure,

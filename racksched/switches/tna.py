@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from racksched.builtin_switch import externs, operators, packets
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.architecture import Architecture
-from racksched.builtin_switch.compiler import Constructor
-from racksched.builtin_switch.lexer import unsupported
-from racksched.builtin_switch.state import Register
-from racksched.builtin_switch.values import (
+from racksched.switches import externs, operators, packets
+from racksched.switches import syntax as ast
+from racksched.switches.architecture import Architecture
+from racksched.switches.compiler import Constructor
+from racksched.switches.lexer import unsupported
+from racksched.switches.state import Register
+from racksched.switches.values import (
     Bits,
     Function,
     Object,

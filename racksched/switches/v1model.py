@@ -1,12 +1,12 @@
 """The v1model architecture, as BMv2's simple_switch runs it."""
 
-from racksched.builtin_switch import externs, packets
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.architecture import Architecture
-from racksched.builtin_switch.compiler import Constructor
-from racksched.builtin_switch.lexer import unsupported
-from racksched.builtin_switch.state import Register
-from racksched.builtin_switch.values import BOOL, Bits, Function, Object, Scope, Struct, arguments
+from racksched.switches import externs, packets
+from racksched.switches import syntax as ast
+from racksched.switches.architecture import Architecture
+from racksched.switches.compiler import Constructor
+from racksched.switches.lexer import unsupported
+from racksched.switches.state import Register
+from racksched.switches.values import BOOL, Bits, Function, Object, Scope, Struct, arguments
 
 DROP_PORT = 511
 

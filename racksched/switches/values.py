@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from racksched.builtin_switch import syntax as ast
-from racksched.builtin_switch.lexer import P4Error, unsupported
+from racksched.switches import syntax as ast
+from racksched.switches.lexer import P4Error, unsupported
 
 T = TypeVar("T")
 BOOL = 0  # the width that stands for `bool`

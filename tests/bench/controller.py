@@ -6,9 +6,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from racksched import load_rack, wire
+from racksched import load_rack
 from racksched.client.load import LoadOptions
 from racksched.controller.controller import Controller
+from racksched.protocol import wire
 from racksched.testbed.pacing import choose_time_scale
 from racksched.testbed.run import measure, offer
 from racksched.testbed.settings import Setup

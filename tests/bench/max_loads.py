@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from racksched.simulator.parallel import run_all
+from racksched.base.parallel import run_all
 from racksched.simulator.run import find_max_load
 from racksched.simulator.settings import Settings
 from tests.bench.targets import check, finish

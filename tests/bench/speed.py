@@ -40,7 +40,7 @@ def forwarding():
         closing(bench.connect()) as device,
     ):
         switch = WiredHarness(load_rack(servers=8), bench, device)
-        process = find_process("builtin_switch", str(network.folder))
+        process = find_process("racksched.switches", str(network.folder))
         os.sched_setaffinity(int(process.name), {max(os.sched_getaffinity(0))})
         request, reply = bytes(switch.request_packet(0)), bytes(switch.reply_packet("s1", 0))
         client, server = bench.sockets[1], bench.sockets[2]

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from racksched import load_rack, wire
+from racksched import load_rack
 from racksched.cli.main import COMMANDS, build_parser
+from racksched.protocol import wire
 from racksched.rackfile.schema import json_schema
 from tests.support.tools import ROOT, needs_testbed, needs_tofino
 from tests.support.waiting import wait_for

@@ -9,7 +9,7 @@ from scapy.utils import rdpcap
 
 from racksched import load_rack
 from racksched.layers import PacketType, RackSched
-from racksched.rack import Queue
+from racksched.model.rack import Queue
 from racksched.testbed.pacing import choose_time_scale
 from racksched.testbed.run import RunOptions, run_rack
 from tests.support.tools import BMV2_IN_FULL, BUILTIN, ROOT, faults, racksched_json

@@ -152,7 +152,8 @@ def test_nothing_is_left_however_a_run_ends(ending, tmp_path_factory):
         run.send_signal(signal.Signals[ending])
     else:
         os.kill(
-            next(pid for pid, line in running.items() if b"builtin_switch" in line), signal.SIGKILL
+            next(pid for pid, line in running.items() if b"racksched.switches" in line),
+            signal.SIGKILL,
         )
     assert "Traceback" not in run.communicate()[1] and run.returncode != 0
     # A namespace and its interfaces last only as long as some process holds them.

@@ -8,9 +8,9 @@ from xml.etree import ElementTree
 import pytest
 
 from racksched.cli.main import main
-from racksched.simulator.figures import FIGURES
-from racksched.simulator.plot import latency_panel
-from racksched.simulator.sweep import Point
+from racksched.experiments.figures import FIGURES
+from racksched.experiments.plot import latency_panel
+from racksched.experiments.sweep import Point
 from tests.support.tools import needs_testbed, racksched_json
 
 SMALL = "--servers", 4, "--requests", 20_000

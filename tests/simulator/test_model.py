@@ -4,9 +4,9 @@ from dataclasses import replace
 import pytest
 
 from racksched import InputError
-from racksched.rack import BASELINES, POLICIES
+from racksched.base.parallel import run_all
+from racksched.model.rack import BASELINES, POLICIES
 from racksched.simulator.engine import advance
-from racksched.simulator.parallel import run_all
 from racksched.simulator.run import find_max_load, simulate
 from racksched.simulator.settings import Settings
 from racksched.simulator.traffic import at_load, idle_p99_us

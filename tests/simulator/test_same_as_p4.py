@@ -6,12 +6,13 @@ import numba
 import numpy as np
 import pytest
 
-from racksched import load_rack, wire
+from racksched import load_rack
 from racksched.codegen.plan import plan_for
+from racksched.protocol import wire
+from racksched.protocol.wire import PacketType
 from racksched.simulator import policy, state
 from racksched.simulator.settings import Settings
 from racksched.simulator.world import build_world
-from racksched.wire import PacketType
 from tests.support.dataplane import BuiltinHarness
 
 RACK = {

@@ -6,10 +6,10 @@ import socket
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.l2 import ARP, Ether
 
+from racksched.base.frames import ETH_P_ALL
 from racksched.controller.connect import connect
 from racksched.controller.controller import Controller
 from racksched.controller.device import SOFTWARE_CPU_PORT, SwitchLost
-from racksched.frames import ETH_P_ALL
 from racksched.layers import PacketType, RackSched, bind_port
 from racksched.testbed.switches import switch_command
 from racksched.testbed.wiring import Wiring

@@ -2,10 +2,10 @@
 
 import random
 
-from racksched.builtin_switch.pipeline import Pipeline
 from racksched.codegen.generate import ENTRY_FILE
 from racksched.controller.device import PROGRAM_PREFIX, software_ports
 from racksched.controller.registers import BulkRegisters, PacketRegisters
+from racksched.switches.pipeline import Pipeline
 
 
 class LocalDevice:

@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 
 from racksched import InputError, RackSchedError, load_rack
-from racksched.builtin_switch.pipeline import Pipeline
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.contract import CONTROL_ETHERTYPE
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.controller.bfrt import BfrtDevice
 from racksched.controller.controller import Controller
 from racksched.controller.device import SwitchLost
+from racksched.switches.pipeline import Pipeline
 from tests.support.bfrt_server import BfrtServer, device_port
 from tests.support.dataplane import Clock, Harness
 from tests.support.tools import needs_tofino

@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 
 from racksched import InputError, load_rack
-from racksched.builtin_switch.pipeline import Pipeline
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.codegen.resources import read_resources
-from racksched.rack import POLICIES
+from racksched.model.rack import POLICIES
+from racksched.switches.pipeline import Pipeline
 from tests.support.tools import ROOT, needs_p4c, needs_tofino, racksched, racksched_json
 
 CHIPS = ("tofino", "tofino2")

@@ -6,8 +6,9 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from racksched import Client, InputError, Server, load_rack, wire
-from racksched.wire import Header, PacketType, Status
+from racksched import Client, InputError, Server, load_rack
+from racksched.protocol import wire
+from racksched.protocol.wire import Header, PacketType, Status
 
 
 class Peer:

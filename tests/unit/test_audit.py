@@ -1,10 +1,10 @@
 import pytest
 
+from racksched.protocol.wire import PacketType
 from racksched.server_agent.journal import Happened, Line
 from racksched.testbed.audit import Trace
 from racksched.testbed.drills import explains_stray
 from racksched.testbed.shim import Fault
-from racksched.wire import PacketType
 
 FIRST, LATER, RETRY, REPLY = list(PacketType)[:4]
 GOT, GAVE, RAN, ANSWERED = Happened

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from racksched import load_rack
-from racksched.builtin_switch.lexer import P4Error
-from racksched.builtin_switch.pipeline import Pipeline
 from racksched.codegen.generate import ENTRY_FILE, generate
+from racksched.switches.lexer import P4Error
+from racksched.switches.pipeline import Pipeline
 
 PROGRAM = """#include <v1model.p4>
 header h { bit<8> a; bit<4> b; bit<4> c; }

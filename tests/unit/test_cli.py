@@ -131,5 +131,5 @@ def test_no_modules_import_each_other():
             f"{n.module}{end}" for n in nodes for end in ("", *(f".{a.name}" for a in n.names))
         }
     imports["racksched"] = set()  # it names the public API lazily
-    assert "racksched.wire" in imports["racksched.client.api"]
+    assert "racksched.protocol.wire" in imports["racksched.client.api"]
     graphlib.TopologicalSorter(imports).prepare()

@@ -4,7 +4,7 @@ import pytest
 
 from racksched import InputError, load_rack
 from racksched.codegen.generate import generate
-from racksched.rack import TARGETS
+from racksched.model.rack import TARGETS
 from tests.support.tools import ROOT, racksched
 
 

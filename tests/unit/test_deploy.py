@@ -4,9 +4,9 @@ import os
 import pytest
 
 from racksched import InputError, load_rack
-from racksched.builtin_switch.pipeline import Pipeline
-from racksched.controller.bundle import open_bundle
 from racksched.controller.pipes import plan_ports
+from racksched.deploy.bundle import open_bundle
+from racksched.switches.pipeline import Pipeline
 from tests.support.dataplane import BuiltinHarness
 from tests.support.tools import ROOT, racksched, racksched_json
 

@@ -1,7 +1,7 @@
 import asyncio
 from collections import Counter
 
-from racksched.rack import Queue, Scheduler
+from racksched.model.rack import Queue, Scheduler
 from racksched.server_agent.ledger import Answer, Ledger
 from racksched.server_agent.queues import Queues
 from racksched.server_agent.workers import Job, Workers

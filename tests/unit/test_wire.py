@@ -2,8 +2,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scapy.layers.inet import IP, UDP
 
-from racksched import wire
 from racksched.layers import RackSched
+from racksched.protocol import wire
 
 FIELDS = {
     "type": 5, "flags": 1, "status": 2, "service": 3, "locality": 4, "queue": 5, "hand_backs": 6,

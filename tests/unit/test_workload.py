@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from racksched import InputError
-from racksched.workload import parse_workload
+from racksched.model.workload import parse_workload
 
 
 @pytest.mark.parametrize(

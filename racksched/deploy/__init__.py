@@ -1,0 +1,1 @@
+"""Bundles, P4 Studio, and the export for the P4 tutorials."""

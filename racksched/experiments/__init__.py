@@ -1,0 +1,1 @@
+"""Sweeps, comparisons and plots, over the simulator or the testbed."""

@@ -1,0 +1,1 @@
+"""The wire format, and the endpoints and transports that carry it."""
