@@ -1,7 +1,7 @@
 """The flags that several subcommands share."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -80,9 +80,17 @@ def add_transport_option(parser: argparse.ArgumentParser) -> None:
 def add_switch_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--switch",
-        choices=("auto", "bmv2", "builtin"),
+        choices=("auto", "bmv2", "builtin", "xdp"),
         default="auto",
-        help="auto takes BMv2 where it is installed",
+        help="auto takes BMv2 where it is installed; xdp runs in the kernel, and needs root",
+    )
+
+
+def add_endpoints_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--endpoints",
+        choices=("python", "native"),
+        help="the clients and servers (native with --switch xdp where the rack allows it)",
     )
 
 
@@ -96,8 +104,10 @@ def add_time_scale_option(parser: argparse.ArgumentParser, default: float | None
     )
 
 
-def add_target_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--target", choices=TARGETS, help="the rack file's, or else v1model")
+def add_target_option(parser: argparse.ArgumentParser, also: Sequence[str] = ()) -> None:
+    parser.add_argument(
+        "--target", choices=(*TARGETS, *also), help="the rack file's, or else v1model"
+    )
 
 
 def add_p4runtime_options(parser: argparse.ArgumentParser) -> None:
@@ -154,7 +164,9 @@ def rack_from(args: argparse.Namespace, **overrides: object) -> Rack:
     }
     rack = load_with(args.rack, nodes)
     if target := getattr(args, "target", None):
-        rack = replace(rack, switch=replace(rack.switch, target=target))
+        # XDP runs the v1model program.
+        architecture = "v1model" if target == "xdp" else target
+        rack = replace(rack, switch=replace(rack.switch, target=architecture))
     changes: dict[str, Any] = {}
     if (workload := getattr(args, "workload", None)) is not None:
         try:

@@ -116,13 +116,17 @@ def _print(rack: Rack, result: "Result") -> None:
     print_table(
         f"Simulated: {rack.policy}, {len(rack.servers)} servers, {rack.workers} workers, "
         f"load {result.load:.3g}",
-        ("traffic", "requests/s", "p50 µs", "p99 µs", "95% interval", "refused", "overloaded"),
+        (
+            *("traffic", "requests/s", "p50 µs", "p90 µs", "p99 µs", "95% interval", "p99.9 µs"),
+            *("refused", "overloaded"),
+        ),
         [
             (
                 name,
                 f"{each.throughput_rps:,.0f}",
-                *(value and f"{value:.1f}" for value in (each.p50_us, each.p99_us)),
+                *(value and f"{value:.1f}" for value in (each.p50_us, each.p90_us, each.p99_us)),
                 each.p99_interval_us and "{:.1f} to {:.1f}".format(*each.p99_interval_us),
+                each.p999_us and f"{each.p999_us:.1f}",
                 each.refused,
                 "yes" if each.overloaded else "no",
             )

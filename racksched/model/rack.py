@@ -27,6 +27,7 @@ class Host:
     port: str  # a number, or a Tofino's front-panel "connector/channel"
     speed: str
     fec: str
+    interface: str | None = None  # the XDP switch's own, which this host is cabled to
 
 
 @dataclass(frozen=True, kw_only=True)

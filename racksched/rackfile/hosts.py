@@ -69,6 +69,30 @@ class _Filler:
         self._ports: Iterator[str] = (str(n) for n in count(1) if str(n) not in named)
         if top.get("deployment") == "one-armed":
             self._ports = (min(named, default="1") for _ in count())
+        self._interfaces: dict[str, str] = {}  # by port
+        for host in hosts:
+            if {"port", "interface"} <= host.keys():
+                self._cable(host, host["port"])
+        if top.get("deployment") == "one-armed":
+            for host in hosts:
+                self._cable(host, next(self._ports))
+
+    def _cable(self, host: Values, port: str) -> None:
+        """A port and an interface are two names for one socket."""
+        if (interface := host.get("interface")) is None:
+            return
+        if (taken := self._port_on(interface)) not in (None, port):
+            raise host.error(
+                "interface", f"{interface} is already port {taken}; give port {port} another"
+            )
+        if (other := self._interfaces.setdefault(port, interface)) != interface:
+            raise host.error(
+                "interface",
+                f"port {port} is already {other}; hosts that share a port share its interface",
+            )
+
+    def _port_on(self, interface: str | None) -> str | None:
+        return next((port for port, name in self._interfaces.items() if name == interface), None)
 
     def claim(self, host: Values, key: str, value: Any) -> Any:
         label = f"{key} {value}".lower() if key in ("name", "id") else value
@@ -78,15 +102,18 @@ class _Filler:
         self._owners[label] = f"the host at {host.where}"
         return value
 
-    def fill(self, host: Values, name: str, address: IPv4Address) -> dict[str, str]:
+    def fill(self, host: Values, name: str, address: IPv4Address) -> dict[str, Any]:
         chosen = IPv4Address(host.get("address", address))
         speed = host.get("speed", self._switch.get("speed", "100G"))
         needs_fec = speed in ("200G", "400G")
+        port = host.get("port") or self._port_on(host.get("interface")) or next(self._ports)
+        self._cable(host, port)
         return {
             "name": self.claim(host, "name", host.get("name", name)),
             "address": self.claim(host, "address", str(chosen)),
             "mac": self.claim(host, "mac", host.get("mac", "02:00:" + chosen.packed.hex(":"))),
-            "port": host.get("port") or next(self._ports),
+            "port": port,
+            "interface": self._interfaces.get(port),
             "speed": speed,
             "fec": host.get("fec", self._switch.get("fec", "rs" if needs_fec else "none")),
         }

@@ -38,6 +38,10 @@ _FEC = choice(("none", "rs", "fc"))
 _WORKERS = integer(1, 1024)
 _L4_PORT = integer(1, 65535)
 _SERVER_NAMES = Many(NAME, MAX_SERVERS)
+_INTERFACE = matching(
+    r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}",
+    "give an interface's name as `ip link` shows it, like eth1",
+)
 _FUNCTION = matching(r"[^:\x00-\x1f]{1,200}:[A-Za-z_][A-Za-z0-9_]*", "write file.py:function")
 
 
@@ -54,6 +58,7 @@ _HOST: dict[str, tuple[Kind, str]] = {
     "address": (ADDRESS, "Its IPv4 address."),
     "mac": (MAC, "Its MAC address."),
     "port": (PORT, "Its switch port; on a Tofino, the front panel's, such as 3 or 3/1."),
+    "interface": (_INTERFACE, "The XDP switch's Linux interface that it is cabled to."),
     "speed": (_SPEED, "The port's speed on a Tofino."),
     "fec": (_FEC, "The port's error correction on a Tofino."),
 }

@@ -29,6 +29,7 @@ class Summary:
     throughput_rps: float
     mean_us: float | None
     p50_us: float | None
+    p90_us: float | None
     p99_us: float | None
     p999_us: float | None
     p50_interval_us: Interval | None
@@ -81,6 +82,7 @@ def _summary(rack: Rack, world: World, flows: slice) -> Summary:
         throughput_rps=int(tallies["in_window"].sum()) * 1e6 / window_us,
         mean_us=float(tallies["latency"].sum()) / completed if completed else None,
         p50_us=quantile(counts, 0.5),
+        p90_us=quantile(counts, 0.9),
         p99_us=quantile(counts, 0.99),
         p999_us=quantile(counts, 0.999),
         p50_interval_us=_interval(counts, batches, 0.5),

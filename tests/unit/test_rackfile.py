@@ -158,3 +158,29 @@ def test_each_example_loads_and_fits_the_json_schema(path):
 def test_the_json_schema_catches_a_misspelt_key():
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate({"servers": [{"wrokers": 4}]}, json_schema())
+
+
+def test_hosts_that_share_an_interface_or_a_port_share_both():
+    servers = [{"port": 7}, {"interface": "eth1"}, {"interface": "eth1"}, {"interface": "eth2"}]
+    rack = load_rack(servers=[*servers, {"port": 7, "interface": "eth2"}])
+    assert [(host.port, host.interface) for host in rack.hosts] == [
+        *[("7", "eth2"), ("2", "eth1"), ("2", "eth1"), ("7", "eth2"), ("7", "eth2")],
+        ("1", None),
+    ]
+    rack = load_rack(servers=[{"interface": "eth1"}], deployment="one-armed")
+    assert {host.interface for host in rack.hosts} == {"eth1"}
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        ("{port: 4, interface: eth1}", "eth1 is already port 3"),
+        ("{port: 3, interface: eth2}", "port 3 is already eth1"),
+        ("{interface: eth1/2}", "interface: 'eth1/2' is not valid"),
+    ],
+)
+def test_a_port_has_one_interface_and_an_interface_one_port(tmp_path, second, message):
+    path = tmp_path / "rack.yaml"
+    path.write_text(f"servers:\n- {{port: 3, interface: eth1}}\n- {second}\n")
+    with pytest.raises(InputError, match=f"rack.yaml:3: {message}"):
+        load_rack(path)
