@@ -1,16 +1,18 @@
 """Finds the subcommand, and turns errors into one line and an exit status."""
 
 import argparse
+import difflib
 import os
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from itertools import takewhile
+from typing import Any, NoReturn
 
 from racksched.base.version import __version__
 from racksched.cli.display import note, print_json
-from racksched.errors import InputError, RackSchedError, unknown_name
+from racksched.errors import InputError, RackSchedError, quoted, unknown_name
 
 # Each has a module of its name, with `configure(parser)` and `run(args)`.
 COMMANDS = {
@@ -39,8 +41,31 @@ COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    _words: Sequence[str] = ()
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        self._words = args or ()
+        parsed, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            self.error(f"unrecognized arguments: {' '.join(unknown)}")
+        return parsed, unknown
+
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}; see `{self.prog} --help`")
+        raise InputError(f"{self._misspelling() or message}; see `{self.prog} --help`")
+
+    def _misspelling(self) -> str | None:
+        """A misspelt flag upsets the words around it, so it is the likely cause of any error."""
+        flags = {flag.lstrip("-"): flag for flag in self._option_string_actions if flag[2:]}
+        for word in takewhile(lambda word: word != "--", self._words):
+            written = word.partition("=")[0]
+            name = written.lstrip("-–—").lower()[:60]  # noqa: RUF001 - as word processors type it
+            if written[:1].isalnum() or not name[:1].isalpha() or written == "-h":
+                continue
+            longer = [flag for flag in flags if flag.startswith(name)]
+            close = difflib.get_close_matches(name, longer or flags, 1, 0 if longer else 0.6)
+            if close and written != flags[close[0]]:
+                return f"unrecognized flag {quoted(written)} (did you mean {flags[close[0]]}?)"
+        return None
 
 
 def build_parser(configured: Sequence[str]) -> argparse.ArgumentParser:
@@ -64,10 +89,7 @@ def _dispatch(words: list[str]) -> int:
     if words and not words[0].startswith("-") and words[0] not in COMMANDS:
         raise InputError(unknown_name("command", words[0], COMMANDS))
     parser = build_parser(words[:1])
-    args, unknown = parser.parse_known_args(words)
-    if unknown:
-        command = " ".join(["racksched", *filter(None, [args.command])])
-        raise InputError(f"unrecognized arguments: {' '.join(unknown)}; see `{command} --help`")
+    args = parser.parse_args(words)
     if args.command is None:
         parser.print_help()
         return 2

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from racksched.base.usercode import Reference
 from racksched.errors import InputError
 from racksched.model.rack import (
     DEFAULT_L4_PORT,
@@ -141,9 +142,17 @@ def _services(
             raise each.error("protocol", "a one-armed scheduler carries only UDP; use udp")
         name, members = each.get("name", "default"), _members(each, servers)
         services[address, port, protocol] = Service(
-            name, members, address, port, protocol, each.get("handler")
+            name, members, address, port, protocol, _function(each, "handler")
         )
     return tuple(services.values())
+
+
+def _function(values: Values, key: str) -> Reference | None:
+    if key not in values:
+        return None
+    reference = Reference(values[key])
+    reference.where = values.sources[key]
+    return reference
 
 
 def _queue(values: Values) -> Queue:
@@ -222,7 +231,7 @@ def _traffic(values: Values, rack: Rack, classes: int) -> Traffic:
         client=client.name if "client" in values else None,
         packets=values.get("packets", 1),
         steps=values.get("steps", 1),
-        driver=values.get("driver"),
+        driver=_function(values, "driver"),
     )
     if not rack.group(traffic.service, traffic.locality).servers:
         raise values.error("locality", "no server of this locality runs the service; add one")

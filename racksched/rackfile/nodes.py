@@ -15,6 +15,7 @@ from racksched.errors import InputError, quoted
 
 MAX_DEPTH = 16
 MAX_NODES = 50_000
+_CONTROL = yaml.reader.Reader.NON_PRINTABLE
 _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 
@@ -36,6 +37,9 @@ def from_python(value: object, where: str) -> Node:
 
 
 def parse_yaml(text: str, name: str) -> Node:
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(f"{name}:{line}: holds control characters; save it as plain text")
     try:
         return _Tree(yaml.parse(_without_tabs(text, name), Loader=_Loader), name).document()
     except yaml.MarkedYAMLError as error:
@@ -44,8 +48,6 @@ def parse_yaml(text: str, name: str) -> Node:
             f"{name}:{line}: not valid YAML ({error.problem}); "
             "check the indentation, brackets and quotes"
         ) from None
-    except yaml.YAMLError:
-        raise InputError(f"{name}: holds control characters; save it as plain text") from None
 
 
 def _without_tabs(text: str, name: str) -> str:

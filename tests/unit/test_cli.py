@@ -28,6 +28,14 @@ def scratch(tmp_path, monkeypatch):
         ("generate --servers 4 --out /dev/null/p4", "cannot write"),
         ("generate --servers 4 --target tofino3", "invalid choice"),
         ("generate --servers 4 --polcy hash", "see `racksched generate --help`"),
+        ("generate --servers 4 --polcy=hash", "'--polcy' (did you mean --policy?)"),
+        ("generate --servers 4 --hand_backs 2", "did you mean --hand-backs?"),
+        ("generate -servers 4", "did you mean --servers?"),
+        ("run --servers 4 --dur 2", "did you mean --duration?"),
+        ("agent --servers 2 --hots s1", "did you mean --host?"),
+        ("drill --swich builtin loss", "did you mean --switch?"),
+        ("--verison", "did you mean --version?"),
+        ("generate --servers 4 --zzz", "unrecognized arguments: --zzz; see `racksched generate"),
         ("genrate", "did you mean 'generate'"),
         ("run --servers 4 --load lots", "--load: 'lots' is not a number"),
         ("run --servers 4 --workload exp(x)", "--workload: 'x' is not a duration"),
@@ -64,6 +72,11 @@ def test_a_file_of_another_kind_is_never_overwritten(capsys, tmp_path, words, pr
         ("custom_select: mine.py", "{{ 1 / 0 }}", "division by zero; fix the template"),
         ("traffic: [{driver: 'mine.py:f'}]", "raise SystemExit(0)", "failed to load: SystemExit"),
         ("traffic: [{driver: 'other.py:f'}]", "", "other.py: no such file"),
+        ("traffic: [{driver: 'other.py:f'}]", "", "rack.yaml:2: "),
+        ("traffic: [{driver: 'mine.py:f'}]", "\n\ndef f(:", "mine.py:3: failed to load: Syntax"),
+        ("traffic: [{driver: 'mine.py:f'}]", "import json\njson.loads('')", "mine.py:2: failed"),
+        ("traffic: [{driver: 'mine.py:cal'}]", "def call(): ...", "did you mean 'call'"),
+        ("policy: \x07", "", "rack.yaml:2: holds control characters"),
         ("traffic: exp(x)", "", "'x' is not a duration"),
     ],
 )
@@ -96,6 +109,18 @@ def test_bmv2_never_falls_back(capsys, monkeypatch):
 
 def test_init_writes_a_rack_that_generates_and_overwrites_nothing():
     assert [main(["init"]), main(["init"]), main(["generate", "rack.yaml"])] == [0, 2, 0]
+
+
+def test_init_and_export_take_json(capsys):
+    def said(*words):
+        assert main(words) == 0
+        return capsys.readouterr().out
+
+    assert json.loads(said("init", "--json")) == {"format": 1, "path": "rack.yaml"}
+    for what in ("wireshark", "zsh", "schema"):
+        result = json.loads(said("export", what, "--json"))
+        assert (result["what"], result["text"] + "\n") == (what, said("export", what))
+    assert result["schema"] == json.loads(result["text"])
 
 
 def test_doctor_says_what_each_missing_piece_adds_and_where_it_is():
