@@ -1,5 +1,6 @@
 """Loads the Python functions that a rack file names."""
 
+import inspect
 import sys
 import traceback
 from collections.abc import Callable
@@ -11,9 +12,10 @@ from racksched.errors import InputError, unknown_name
 
 
 class Reference(str):
-    """file.py:function, and the line of the rack file that says so."""
+    """file.py:function, with the rack file's line that says so and what the function is given."""
 
-    where = ""
+    where: str
+    parameters: tuple[str, ...]
 
 
 def load_function(reference: str, folder: Path) -> Callable[..., Any]:
@@ -47,6 +49,15 @@ def load_function(reference: str, folder: Path) -> Callable[..., Any]:
         ]
         hint = unknown_name("function", name, own) if own else "it defines none"
         raise InputError(f"{where}{path} has no function {name}: {hint}")
+    if isinstance(reference, Reference) and inspect.isfunction(function):
+        try:
+            inspect.signature(function, follow_wrapped=False).bind(*reference.parameters)
+        except TypeError:
+            code = function.__code__
+            raise InputError(
+                f"{code.co_filename}:{code.co_firstlineno}: {name} cannot take its arguments; "
+                f"define it as {name}({', '.join(reference.parameters)})"
+            ) from None
     return function
 
 

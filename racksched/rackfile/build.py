@@ -142,16 +142,16 @@ def _services(
             raise each.error("protocol", "a one-armed scheduler carries only UDP; use udp")
         name, members = each.get("name", "default"), _members(each, servers)
         services[address, port, protocol] = Service(
-            name, members, address, port, protocol, _function(each, "handler")
+            name, members, address, port, protocol, _function(each, "handler", "request")
         )
     return tuple(services.values())
 
 
-def _function(values: Values, key: str) -> Reference | None:
+def _function(values: Values, key: str, *parameters: str) -> Reference | None:
     if key not in values:
         return None
     reference = Reference(values[key])
-    reference.where = values.sources[key]
+    reference.where, reference.parameters = values.sources[key], parameters
     return reference
 
 
@@ -231,7 +231,7 @@ def _traffic(values: Values, rack: Rack, classes: int) -> Traffic:
         client=client.name if "client" in values else None,
         packets=values.get("packets", 1),
         steps=values.get("steps", 1),
-        driver=_function(values, "driver"),
+        driver=_function(values, "driver", "call", "rng"),
     )
     if not rack.group(traffic.service, traffic.locality).servers:
         raise values.error("locality", "no server of this locality runs the service; add one")

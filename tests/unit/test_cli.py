@@ -76,6 +76,7 @@ def test_a_file_of_another_kind_is_never_overwritten(capsys, tmp_path, words, pr
         ("traffic: [{driver: 'mine.py:f'}]", "\n\ndef f(:", "mine.py:3: failed to load: Syntax"),
         ("traffic: [{driver: 'mine.py:f'}]", "import json\njson.loads('')", "mine.py:2: failed"),
         ("traffic: [{driver: 'mine.py:cal'}]", "def call(): ...", "did you mean 'call'"),
+        ("traffic: [{driver: 'mine.py:f'}]", "\ndef f(): ...", "mine.py:2: f cannot take its"),
         ("policy: \x07", "", "rack.yaml:2: holds control characters"),
         ("traffic: exp(x)", "", "'x' is not a duration"),
     ],
