@@ -119,6 +119,19 @@ class Timing:
 
 
 @dataclass(frozen=True)
+class Health:
+    """When a server is taken out for its results, and let back in. Times are wall-clock seconds."""
+
+    max_ejected: float = 0.5
+    failure_share: float = 0.5
+    min_requests: int = 3
+    back_off: float = 5.0
+    max_back_off: float = 120.0
+    slow_start: float = 5.0
+    fail_open: bool = True
+
+
+@dataclass(frozen=True)
 class Switch:
     target: str = "v1model"
     mac: str = "02:00:00:00:00:01"
@@ -145,6 +158,7 @@ class Rack:
     scheduler: Scheduler
     req_table: ReqTable
     timing: Timing
+    health: Health = Health()
     switch: Switch
     traffic: tuple[Traffic, ...]
     folder: Path  # what paths in the rack file are relative to

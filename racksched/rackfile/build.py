@@ -8,6 +8,7 @@ from racksched.base.usercode import Reference
 from racksched.errors import InputError
 from racksched.model.rack import (
     DEFAULT_L4_PORT,
+    Health,
     Host,
     Locality,
     Queue,
@@ -69,6 +70,7 @@ def build_rack(top: Values, overrides: Values, folder: Path) -> Rack:
         scheduler=_scheduler(top.section("scheduler")),
         req_table=_req_table(top.section("req_table")),
         timing=_timing(top.section("timing")),
+        health=_health(top.section("health")),
         switch=switch,
         traffic=(),
         folder=folder,
@@ -195,6 +197,16 @@ def _timing(values: Values) -> Timing:
             f"a late heartbeat would look like death; set dead_after to {3 * heartbeat:g}s or more",
         )
     return timing
+
+
+def _health(values: Values) -> Health:
+    first = values.get("back_off", Health.back_off)
+    health = Health(**{"max_back_off": max(Health.max_back_off, first)} | values)
+    if health.max_back_off < first:
+        raise values.error(
+            "max_back_off", f"max_back_off is below back_off; set it to {first:g}s or more"
+        )
+    return health
 
 
 def _check_policy(rack: Rack) -> None:

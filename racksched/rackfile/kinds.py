@@ -79,20 +79,22 @@ def number(low: float, high: float) -> Scalar:
 
 def _duration(bare_unit: str | None, low: str, high: str, per_result: float) -> Scalar:
     def convert(text: str) -> float:
-        value = parse_duration_us(text, bare_unit)
+        # Zero is zero in any unit.
+        value = parse_duration_us(text, "s" if text == "0" else bare_unit)
         if not parse_duration_us(low) <= value <= parse_duration_us(high):
             raise InputError(f"{quoted(text)} is out of range; use {low} to {high}")
         return value / per_result
 
-    return Scalar(convert, {"type": ["string", "number"] if bare_unit else "string"})
+    takes_numbers = bare_unit or not parse_duration_us(low)
+    return Scalar(convert, {"type": ["string", "number"] if takes_numbers else "string"})
 
 
 def microseconds(low: str = "1us") -> Scalar:
     return _duration("us", low, "60s", 1)
 
 
-def seconds(bare_unit: str | None = None) -> Scalar:
-    return _duration(bare_unit, "1ms", "1440min", 1e6)
+def seconds(bare_unit: str | None = None, low: str = "1ms") -> Scalar:
+    return _duration(bare_unit, low, "1440min", 1e6)
 
 
 def choice(options: Sequence[str]) -> Scalar:
@@ -140,6 +142,13 @@ def _port(text: str) -> str:
     return f"{int(match[1])}/{match[2]}" if match[2] not in (None, "0") else str(int(match[1]))
 
 
+def _boolean(text: str) -> bool:
+    if text.lower() not in ("true", "yes", "on", "false", "no", "off"):
+        raise InputError(f"{quoted(text)} is neither true nor false; write one of those")
+    return text.lower() in ("true", "yes", "on")
+
+
+BOOLEAN = Scalar(_boolean, {"type": "boolean"})
 ADDRESS = Scalar(_address, {"type": "string", "format": "ipv4"})
 MAC = Scalar(_mac, {"type": "string"})
 PORT = Scalar(_port, {"type": ["integer", "string"]})

@@ -12,6 +12,7 @@ from racksched.model.rack import (
 from racksched.protocol import wire
 from racksched.rackfile.kinds import (
     ADDRESS,
+    BOOLEAN,
     MAC,
     NAME,
     PORT,
@@ -130,6 +131,17 @@ _TIMING = Section(
         "dead_after": (seconds(), "The silence after which a server is taken out."),
     }
 )
+_HEALTH = Section(
+    {
+        "max_ejected": (number(0, 1), "The share of a service's servers that results may put out."),
+        "failure_share": (number(0.001, 1), "The share of requests that a failing server fails."),
+        "min_requests": (integer(1, 1_000_000), "The fewest failures that can put a server out."),
+        "back_off": (seconds(), "How long a server is out at first; it doubles each time."),
+        "max_back_off": (seconds(), "The longest that a server is out."),
+        "slow_start": (seconds(low="0s"), "How long a joining server takes to get its full share."),
+        "fail_open": (BOOLEAN, "Whether silent servers stay in while no heartbeat gets through."),
+    }
+)
 _SWITCH = Section(
     {
         "target": (choice(TARGETS), "The switch's architecture."),
@@ -164,6 +176,7 @@ RACK = Section(
         "scheduler": (_SCHEDULER, "Scheduling within a server."),
         "req_table": (_REQ_TABLE, "The switch's table of requests under way."),
         "timing": (_TIMING, "Wall-clock time-outs."),
+        "health": (_HEALTH, "When a server is taken out for its results, and let back in."),
         "switch": (_SWITCH, "The switch itself."),
         "traffic": (Many(_TRAFFIC, 32), "What run, client and simulate offer."),
     }

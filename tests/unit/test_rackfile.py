@@ -184,3 +184,14 @@ def test_a_port_has_one_interface_and_an_interface_one_port(tmp_path, second, me
     path.write_text(f"servers:\n- {{port: 3, interface: eth1}}\n- {second}\n")
     with pytest.raises(InputError, match=f"rack.yaml:3: {message}"):
         load_rack(path)
+
+
+def test_health_takes_zero_for_off_and_keeps_its_back_offs_in_order():
+    keys = {"slow_start": 0, "max_ejected": 0, "fail_open": False, "back_off": "5min"}
+    health = load_rack(servers=2, health=keys).health
+    assert (health.slow_start, health.max_ejected, health.fail_open) == (0, 0, False)
+    assert (health.back_off, health.max_back_off) == (300, 300)
+    with pytest.raises(InputError, match="max_back_off is below back_off"):
+        load_rack(servers=2, health={"max_back_off": "1s"})
+    with pytest.raises(InputError, match="neither true nor false"):
+        load_rack(servers=2, health={"fail_open": "maybe"})
