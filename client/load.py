@@ -5,7 +5,7 @@ import heapq
 import random
 import socket
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,13 +13,12 @@ from typing import Any
 from racksched.base.usercode import load_function
 from racksched.client.api import Client
 from racksched.errors import DeadlineExceeded, InputError, Overloaded
-from racksched.model.rack import ClientHost, Rack, Traffic
+from racksched.model.rack import ClientHost, Rack
+from racksched.protocol import tuning
 from racksched.protocol.endpoint import OpenSocket
 from racksched.protocol.synthetic import encode_work
 
 MAX_REQUESTS = 5_000_000
-# A request that is this late when the run ends was not offered.
-_GRACE = 0.1
 
 
 @dataclass(slots=True)
@@ -34,6 +33,7 @@ class Outcome:
     ended: float = 0.0
     result: str = "completed"  # or lost, refused, failed
     reply: bytes = b""
+    sent: float = 0.0  # when its first packet left
 
 
 @dataclass
@@ -53,6 +53,7 @@ class LoadOptions:
     time_scale: float = 1.0
     transport: str = "socket"
     packet_gap: float = 0.0
+    overload_control: bool = True  # deadlines on the wire, and the retry budget
 
 
 def _arrivals(
@@ -65,18 +66,50 @@ def _arrivals(
         yield due, index, [traffic.workload.draw_us(rng) for _ in range(traffic.steps)]
 
 
+def check_size(rack: Rack, options: LoadOptions) -> None:
+    expected = sum(map(rack.rate_rps, rack.traffic)) * options.duration / options.time_scale
+    if expected > MAX_REQUESTS:
+        raise InputError(
+            f"that would be {expected:,.0f} requests, and the limit is {MAX_REQUESTS:,}; "
+            "shorten --duration, or raise --time-scale"
+        )
+
+
+def schedule(
+    rack: Rack, options: LoadOptions, senders: Container[str]
+) -> Iterator[tuple[float, int, ClientHost, list[float]]]:
+    """When each request of these clients is due, its class, its client and its steps' work."""
+    streams = [_arrivals(rack, index, options) for index in range(len(rack.traffic))]
+    owners = [rack.client(each.client) if each.client else None for each in rack.traffic]
+    for number, (due, index, work) in enumerate(heapq.merge(*streams)):
+        host = owners[index] or rack.clients[number % len(rack.clients)]
+        if host.name in senders:
+            yield due, index, host, work
+
+
+class Cutoff:
+    """When a generator that is behind stops sending. One stall is forgiven; slowness is not."""
+
+    def __init__(self, duration: float) -> None:
+        self._end = duration + tuning.GRACE
+        self._lateness = self._longest_stall = 0.0
+        self._passed = False
+
+    def has_passed(self, due: float, elapsed: float) -> bool:
+        lateness = max(elapsed - due, 0.0)
+        stall = min(lateness - self._lateness, tuning.MAX_STALL)
+        self._lateness, self._longest_stall = lateness, max(self._longest_stall, stall)
+        self._passed |= elapsed > self._end + 2 * self._longest_stall
+        return self._passed
+
+
 class LoadGenerator:
     """Sends the rack's traffic from those of its clients that `sockets` names."""
 
     def __init__(
         self, rack: Rack, options: LoadOptions, sockets: Mapping[str, OpenSocket] | None = None
     ) -> None:
-        expected = sum(map(rack.rate_rps, rack.traffic)) * options.duration / options.time_scale
-        if expected > MAX_REQUESTS:
-            raise InputError(
-                f"that would be {expected:,.0f} requests, and the limit is {MAX_REQUESTS:,}; "
-                "shorten --duration, or raise --time-scale"
-            )
+        check_size(rack, options)
         self._rack = rack
         self._options = options
         self._sockets = sockets or {client.name: socket.socket for client in rack.clients}
@@ -94,13 +127,10 @@ class LoadGenerator:
             }
             offered = Offered(time.monotonic(), options.duration, options.time_scale)
             tasks = await stack.enter_async_context(asyncio.TaskGroup())
-            streams = [_arrivals(rack, index, options) for index in range(len(rack.traffic))]
-            for number, (due, index, work) in enumerate(heapq.merge(*streams)):
-                host = self._sender(rack.traffic[index], number)
-                if host.name not in clients:
-                    continue
+            cutoff = Cutoff(options.duration)
+            for number, (due, index, host, work) in enumerate(schedule(rack, options, clients)):
                 offered.planned += 1
-                if (elapsed := time.monotonic() - offered.started) > options.duration + _GRACE:
+                if cutoff.has_passed(due, elapsed := time.monotonic() - offered.started):
                     continue
                 # After a stall it catches up in bursts, not by one request a turn of the loop.
                 if due > elapsed or number % 16 == 0:
@@ -112,11 +142,6 @@ class LoadGenerator:
                     on_progress(due)
         offered.retries = sum(client.retries for client in clients.values())
         return offered
-
-    def _sender(self, traffic: Traffic, number: int) -> ClientHost:
-        if traffic.client:
-            return self._rack.client(traffic.client)
-        return self._rack.clients[number % len(self._rack.clients)]
 
     async def _request(
         self, client: Client, outcome: Outcome, work: list[float], started: float
@@ -133,6 +158,7 @@ class LoadGenerator:
         def call(payload: bytes) -> Any:
             return related._call(payload, None, traffic.packets, self._options.packet_gap)
 
+        outcome.sent = time.monotonic() - started
         try:
             for service_us in work:
                 if driver := self._drivers[outcome.traffic]:

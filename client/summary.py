@@ -10,6 +10,7 @@ from racksched.model.rack import Rack
 
 MIN_OFFERED = 0.95
 _WARM_UP = 0.1
+_PERCENTILES = {"p50_us": 0.5, "p90_us": 0.9, "p99_us": 0.99, "p999_us": 0.999}
 
 
 def percentile_us(latencies: Sequence[float], fraction: float) -> float | None:
@@ -33,8 +34,7 @@ def summarize(
         return {
             "sent": len(outcomes),
             **{result: results[result] for result in ("completed", "lost", "refused", "failed")},
-            "p50_us": percentile_us(latencies, 0.5),
-            "p99_us": percentile_us(latencies, 0.99),
+            **{key: percentile_us(latencies, share) for key, share in _PERCENTILES.items()},
             "worker_share": round(work / (end - start) / rack.workers, 4),
             "per_server": {server.name: served[server.name] for server in rack.servers},
         }
@@ -46,6 +46,10 @@ def summarize(
     }
     share = len(offered.outcomes) / offered.planned if offered.planned else 1.0
     summary |= {"time_scale": offered.time_scale, "offered": round(share, 4)}
+    lateness = sorted(max(each.sent - each.due, 0.0) for each in offered.outcomes)
+    summary["lateness_p50_us"] = percentile_us(lateness, 0.5)
+    summary["lateness_p99_us"] = percentile_us(lateness, 0.99)
+    summary["never_sent"] = max(offered.planned - len(offered.outcomes), 0)
     summary |= {"retries": offered.retries, "problems": []}
     if share < MIN_OFFERED:
         summary["problems"].append(

@@ -5,7 +5,7 @@ import inspect
 import multiprocessing
 from collections.abc import Callable, Mapping
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from racksched.base.usercode import load_function
@@ -14,6 +14,16 @@ from racksched.protocol.synthetic import decode_work
 from racksched.server_agent.request import Request
 
 Handler = Callable[[Request], Any]
+
+
+@dataclass(frozen=True)
+class Uninterruptible:
+    """A handler whose work would go on if it were cancelled, so it keeps its worker to the end."""
+
+    start: Handler
+
+    def __call__(self, request: Request) -> Any:
+        return self.start(request)
 
 
 class Synthetic:

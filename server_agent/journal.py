@@ -1,21 +1,12 @@
 """A server's own record of what reached it, from which the testbed counts violations."""
 
-import struct
 import time
-from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
 from racksched.protocol import wire
-
-_LINE = struct.Struct("<BBHIBd")
-
-
-class Happened(IntEnum):
-    RECEIVED = 0
-    HANDED_BACK = 1
-    STARTED = 2
-    ANSWERED = 3
+from racksched.protocol.journal import LINE, LINE_SIZE
+from racksched.protocol.journal import Happened as Happened
 
 
 class Line(NamedTuple):
@@ -34,9 +25,11 @@ class Journal:
 
     def __call__(self, happened: Happened, header: wire.Header) -> None:
         key = header.client_id, header.request_id, header.step_index
-        self._file.write(_LINE.pack(happened, header.type, *key, time.monotonic()))
+        self._file.write(LINE.pack(happened, header.type, *key, time.monotonic()))
 
 
 def read_journal(path: Path) -> list[Line]:
     data = path.read_bytes() if path.exists() else b""
-    return list(map(Line._make, _LINE.iter_unpack(data[: len(data) - len(data) % _LINE.size])))
+    lines = LINE.iter_unpack(memoryview(data)[: len(data) - len(data) % LINE_SIZE])
+    # A native server reserves space ahead, which reads as lines with no time.
+    return [Line._make(line) for line in lines if line[-1]]

@@ -5,19 +5,26 @@ from pathlib import Path
 from racksched.model.rack import Rack
 from racksched.protocol.endpoint import run_precisely
 from racksched.server_agent.agent import Agent
+from racksched.server_agent.ailment import HEALTHY, Ailment, afflict
 from racksched.server_agent.handlers import Pool, Synthetic, from_rack_file
 from racksched.server_agent.journal import Journal
 
 
 def run_agent(
-    rack: Rack, name: str, time_scale: float, transport: str, journal: Path | None = None
+    rack: Rack,
+    name: str,
+    time_scale: float,
+    transport: str,
+    journal: Path | None = None,
+    *,
+    ailment: Ailment = HEALTHY,
 ) -> None:
     host, synthetic = rack.server(name), Synthetic(time_scale)
     pool = Pool(host.workers, processes=False)
     agent = Agent(
         rack,
         host,
-        pool.adapt(rack, from_rack_file(rack, synthetic.handle)),
+        afflict(pool.adapt(rack, from_rack_file(rack, synthetic.handle)), ailment),
         cost=None if any(service.handler for service in rack.services) else synthetic.cost,
         time_scale=time_scale,
         journal=Journal(journal) if journal else lambda happened, header: None,

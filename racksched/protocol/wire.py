@@ -1,5 +1,6 @@
 """The wire format. One layout feeds the P4 header, the codec, the Scapy layer and Wireshark."""
 
+import math
 import struct
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
@@ -8,6 +9,9 @@ from typing import Any
 
 VERSION = 1
 FLAG_IDLE = 0x01
+FLAG_LEAVING = 0x02  # from a server: send me nothing new
+FLAG_DEADLINE = 0x04  # on a hand-back: `load` is still the deadline, not an older server's load
+FLAG_SELECTIVE = 0x08  # on a retry: deal only in what is missing; on a reply: this server can
 MAX_LOAD = 0xFFFF
 PER_WORKER_SCALE = 256  # idle-first reports load for each worker, in 256ths
 # Leaves room for tunnel headers in a 1500-byte frame, since BMv2 does not fragment.
@@ -15,6 +19,10 @@ PACKET_PAYLOAD = 1400
 MAX_PACKETS = 128
 MAX_PAYLOAD = PACKET_PAYLOAD * MAX_PACKETS
 MAX_STEPS = 255
+WANTED_WINDOW = 32  # packets of a reply that one selective retry can name
+# A deadline is this bit, a five-bit shift and ten bits of microseconds. Alone it means "now".
+DEADLINE_STATED = 0x8000
+DEADLINE_DIGITS = 10
 
 
 class PacketType(IntEnum):
@@ -33,6 +41,8 @@ class Status(IntEnum):
     OK = 0
     ERROR = 1
     OVERLOADED = 2
+    EXPIRED = 3  # only for a request that stated a deadline
+    RECEIPT = 4  # only for a selective retry; the payload has a bit for each packet held
 
 
 def _bits(width: int, meaning: str, default: int = 0) -> Any:
@@ -112,9 +122,28 @@ def validate(header: Header, payload: bytes) -> None:
         raise MalformedPacket(f"the payload is longer than {PACKET_PAYLOAD} bytes")
 
 
-def split(payload: bytes, at_least: int = 1) -> list[bytes]:
-    """Cut a payload into even pieces that each fit a packet."""
-    count = max(at_least, -(-len(payload) // PACKET_PAYLOAD))
+def encode_deadline(seconds: float) -> int:
+    """The time left, for a request's `load`. Rounded up, so no server gives up too soon."""
+    micros = math.ceil(min(max(seconds, 0.0), 1e6) * 1e6)
+    shift = max(micros.bit_length() - DEADLINE_DIGITS, 0)
+    digits = -(-micros >> shift)
+    if digits >> DEADLINE_DIGITS:
+        shift, digits = shift + 1, digits >> 1
+    return DEADLINE_STATED | shift << DEADLINE_DIGITS | digits
+
+
+def time_left(header: Header) -> float:
+    """Seconds until a request's caller gives up; infinite if it did not say."""
+    overwritten = header.type == PacketType.HAND_BACK and not header.flags & FLAG_DEADLINE
+    if overwritten or header.load < DEADLINE_STATED:
+        return math.inf
+    shift, digits = divmod(header.load - DEADLINE_STATED, 1 << DEADLINE_DIGITS)
+    return (digits << shift) / 1e6
+
+
+def split(payload: bytes, at_least: int = 1, room: int = PACKET_PAYLOAD) -> list[bytes]:
+    """Cut a payload into even pieces of at most `room` bytes."""
+    count = max(at_least, -(-len(payload) // room))
     size = -(-len(payload) // count)
     return [payload[index * size : (index + 1) * size] for index in range(count)]
 
@@ -127,6 +156,19 @@ class Reassembly:
     def __init__(self, count: int) -> None:
         self._count = count
         self._pieces: dict[int, bytes] = {}
+
+    @property
+    def held(self) -> int:
+        """A bit for each packet that is in."""
+        return sum(1 << index for index in self._pieces)
+
+    @property
+    def missing(self) -> int:
+        return (1 << self._count) - 1 - self.held
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self._pieces.values()))
 
     def add(self, header: Header, piece: bytes) -> bytes | None:
         """Return the whole payload once the last missing piece is in."""

@@ -1,0 +1,110 @@
+#include "io.h"
+
+#include <errno.h>
+#include <math.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/epoll.h>
+#include <sys/prctl.h>
+#include <time.h>
+#include <unistd.h>
+
+static const double LONGEST_SLEEP = 0.02;
+
+double rs_now(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
+}
+
+static void link_batch(rs_batch *batch) {
+    for (int i = 0; i < RS_BATCH; i++) {
+        batch->vectors[i] = (struct iovec){batch->data[i], sizeof batch->data[i]};
+        batch->headers[i].msg_hdr = (struct msghdr){.msg_name = &batch->peers[i],
+                                                    .msg_namelen = sizeof batch->peers[i],
+                                                    .msg_iov = &batch->vectors[i],
+                                                    .msg_iovlen = 1};
+    }
+}
+
+int rs_io_init(rs_io *io) {
+    link_batch(&io->in);
+    link_batch(&io->out);
+    io->watched = 0;
+    io->out_count = 0;
+    prctl(PR_SET_TIMERSLACK, 1); // or this thread's every sleep may be 50 us too long
+    io->poller = epoll_create1(EPOLL_CLOEXEC);
+    return io->poller < 0 ? errno : 0;
+}
+
+int rs_io_watch(rs_io *io, int socket, uint32_t owner) {
+    struct epoll_event event = {EPOLLIN, {.u64 = (uint64_t)owner << 32 | (uint32_t)socket}};
+    if (epoll_ctl(io->poller, EPOLL_CTL_ADD, socket, &event))
+        return errno == EEXIST ? 0 : errno;
+    if (!io->watched++) {
+        io->first_socket = socket;
+        io->first_owner = owner;
+    }
+    return 0;
+}
+
+void rs_io_free(rs_io *io) {
+    if (io->poller >= 0)
+        close(io->poller);
+}
+
+void rs_io_send(rs_io *io, int socket, rs_address to, const rs_header *header,
+                const uint8_t *payload, size_t size) {
+    if (io->out_count == RS_BATCH || socket != io->out_socket)
+        rs_io_flush(io);
+    unsigned at = io->out_count++;
+    rs_header swapped = rs_swapped(*header);
+    memcpy(io->out.data[at], &swapped, sizeof swapped);
+    if (size)
+        memcpy(io->out.data[at] + sizeof swapped, payload, size);
+    io->out.vectors[at].iov_len = sizeof swapped + size;
+    io->out.peers[at] = (struct sockaddr_in){
+        .sin_family = AF_INET, .sin_port = htons((uint16_t)to.port), .sin_addr = {htonl(to.host)}};
+    io->out_socket = socket;
+}
+
+void rs_io_flush(rs_io *io) {
+    for (unsigned at = 0; at < io->out_count;) {
+        int sent = sendmmsg(io->out_socket, io->out.headers + at, io->out_count - at, MSG_DONTWAIT);
+        at += sent > 0 ? (unsigned)sent : 1; // the same as a loss further on, which a retry mends
+    }
+    io->out_count = 0;
+}
+
+static void drain(rs_io *io, int socket, uint32_t owner, rs_receiver *receiver, void *context) {
+    int count = recvmmsg(socket, io->in.headers, RS_BATCH, MSG_DONTWAIT, NULL);
+    double now = count > 0 ? rs_now() : 0;
+    for (int i = 0; i < count; i++) {
+        const struct sockaddr_in *peer = &io->in.peers[i];
+        rs_packet packet = {.sender = {ntohl(peer->sin_addr.s_addr), ntohs(peer->sin_port)}};
+        bool valid = rs_packet_parse(&packet, io->in.data[i], io->in.headers[i].msg_len);
+        receiver(context, owner, valid ? &packet : NULL, now);
+    }
+}
+
+void rs_io_receive(rs_io *io, rs_receiver *receiver, void *context) {
+    if (io->watched == 1) {
+        drain(io, io->first_socket, io->first_owner, receiver, context);
+        return;
+    }
+    struct epoll_event ready[RS_BATCH];
+    int count = epoll_wait(io->poller, ready, RS_BATCH, 0);
+    for (int i = 0; i < count; i++) {
+        uint64_t tag = ready[i].data.u64;
+        drain(io, (int)(uint32_t)tag, (uint32_t)(tag >> 32), receiver, context);
+    }
+}
+
+void rs_io_sleep(rs_io *io, double until) {
+    double seconds = fmin(until - rs_now(), LONGEST_SLEEP);
+    if (seconds <= 0)
+        return;
+    // epoll_wait would round up to a millisecond.
+    struct pollfd poller = {.fd = io->poller, .events = POLLIN};
+    ppoll(&poller, 1, &(struct timespec){.tv_nsec = (long)(seconds * 1e9)}, NULL);
+}

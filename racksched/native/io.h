@@ -1,0 +1,43 @@
+// One thread's sockets and clock. Packets come in and go out in batches.
+#pragma once
+#include <sys/socket.h>
+
+#include "packet.h"
+
+#define RS_EXPORT __attribute__((visibility("default")))
+// For a flag that another thread sets.
+#define RS_IS_SET(flag) __atomic_load_n(&(flag), __ATOMIC_RELAXED)
+
+enum { RS_BATCH = 32 };
+
+typedef struct {
+    struct mmsghdr headers[RS_BATCH];
+    struct iovec vectors[RS_BATCH];
+    struct sockaddr_in peers[RS_BATCH];
+    uint8_t data[RS_BATCH][RS_HEADER_SIZE + RS_PACKET_PAYLOAD + 4]; // room to see one too long
+} rs_batch;
+
+typedef struct {
+    int poller, watched, first_socket, out_socket;
+    uint32_t first_owner;
+    unsigned out_count;
+    rs_batch in, out;
+} rs_io;
+
+// `packet` is NULL for one that was malformed.
+typedef void rs_receiver(void *context, uint32_t owner, rs_packet *packet, double now);
+
+// Seconds, on the same clock as Python's time.monotonic().
+double rs_now(void);
+
+// These two give 0 or an errno.
+int rs_io_init(rs_io *io);
+int rs_io_watch(rs_io *io, int socket, uint32_t owner);
+void rs_io_free(rs_io *io);
+
+void rs_io_send(rs_io *io, int socket, rs_address to, const rs_header *header,
+                const uint8_t *payload, size_t size);
+void rs_io_flush(rs_io *io);
+void rs_io_receive(rs_io *io, rs_receiver *receiver, void *context);
+// Until a packet comes, or `until`, but never so long that a flag would go unnoticed.
+void rs_io_sleep(rs_io *io, double until);

@@ -1,0 +1,40 @@
+// What a server remembers of each request, so that no duplicate runs twice. It is bounded.
+#pragma once
+#include "message.h"
+#include "workers.h"
+
+typedef enum { RS_IN_PIECES, RS_GIVEN_UP, RS_ADMITTED, RS_DONE } rs_stage;
+
+// One step of one caller's request.
+typedef struct rs_record {
+    rs_link recency;
+    struct rs_record *same_bucket;
+    rs_header header; // with the caller's address and port
+    uint8_t stage, status;
+    uint8_t handed_back; // `hand_backs` as this server last sent it
+    double touched;
+    rs_message message; // the request, and then its answer
+    rs_job job;
+    double work; // the application's to use
+} rs_record;
+
+typedef struct {
+    rs_pool records, pieces;
+    rs_record **buckets;
+    size_t mask;
+    rs_link recency; // the least recent first
+    double max_age;
+} rs_ledger;
+
+static inline rs_record *rs_record_of(rs_job *job) { return RS_OWNER(job, rs_record, job); }
+
+bool rs_ledger_init(rs_ledger *ledger, size_t records, double max_age);
+void rs_ledger_free(rs_ledger *ledger);
+rs_record *rs_ledger_find(const rs_ledger *ledger, const rs_header *header);
+// Finds or makes the record. NULL only if every record is of an admitted request.
+rs_record *rs_ledger_open(rs_ledger *ledger, const rs_header *header, double now);
+// Forgets the least recent, other than `spared`, until `pieces` are free or none can go.
+void rs_ledger_make_room(rs_ledger *ledger, size_t pieces, const rs_record *spared);
+bool rs_ledger_all_answered(const rs_ledger *ledger, const rs_header *header);
+// Whether a request heard from after `since` has packets or steps still to come.
+bool rs_ledger_expects_more(const rs_ledger *ledger, double since);

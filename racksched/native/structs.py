@@ -1,0 +1,182 @@
+"""What Python and C pass each other. The C declarations are generated from these."""
+
+import socket
+from ctypes import POINTER, Structure, c_char_p, c_double, c_int32, c_uint8, c_uint32, c_uint64
+from typing import Any
+
+from racksched.model.rack import Rack
+
+REPLY_KEPT = 120  # bytes of each distinct reply that the load generator hands back
+
+
+def _fields(**kinds: Any) -> list[tuple[str, Any]]:
+    return list(kinds.items())
+
+
+class Address(Structure):
+    """In host byte order."""
+
+    _fields_ = _fields(host=c_uint32, port=c_uint32)
+
+
+class Queue(Structure):
+    _fields_ = _fields(target=c_double, weight=c_double, priority=c_int32)
+
+
+class Settings(Structure):
+    """What both ends need of a rack. Times are wall-clock seconds."""
+
+    _fields_ = _fields(
+        services=POINTER(Address),
+        service_count=c_uint32,
+        queues=POINTER(Queue),
+        queue_count=c_uint32,
+        max_queue=c_uint32,
+        hand_backs=c_uint32,
+        one_armed=c_uint8,
+        reports_work_left=c_uint8,
+        reports_per_worker=c_uint8,
+        time_scale=c_double,
+        quantum=c_double,
+        hand_back_wait=c_double,
+        token_service=c_double,
+        retry=c_double,
+        deadline=c_double,
+        max_age=c_double,
+        heartbeat=c_double,
+    )
+
+
+class Counts(Structure):
+    _fields_ = _fields(
+        served=c_uint64,
+        failed=c_uint64,
+        refused_queue_full=c_uint64,
+        refused_deadline=c_uint64,
+        refused_leaving=c_uint64,
+        expired=c_uint64,
+        cancelled=c_uint64,
+        duplicates=c_uint64,
+        malformed=c_uint64,
+    )
+
+    def by_name(self) -> dict[str, int]:
+        counts = {field[0]: getattr(self, field[0]) for field in self._fields_}
+        return counts | {"refused": sum(n for key, n in counts.items() if "refused" in key)}
+
+
+class Server(Structure):
+    _fields_ = _fields(
+        name=c_char_p,
+        sockets=POINTER(c_int32),  # one for each service; some are the same
+        journal=c_int32,  # or -1
+        workers=c_uint32,
+        records=c_uint32,
+        room=c_uint32,  # payload bytes that a packet on its path can carry
+        counts=Counts,
+    )
+
+
+class Ailment(Structure):
+    _fields_ = _fields(fails=c_uint8, hangs=c_uint8, slowdown=c_double, slow_for=c_double)
+
+
+class Client(Structure):
+    _fields_ = _fields(
+        socket=c_int32, id=c_uint32, last_request=c_uint32, room=c_uint32, seed=c_uint32
+    )
+
+
+class Traffic(Structure):
+    _fields_ = _fields(
+        service=c_uint8, locality=c_uint8, queue=c_uint8, packets=c_uint8, steps=c_uint8
+    )
+
+
+class Reply(Structure):
+    _fields_ = _fields(size=c_uint32, used=c_uint32, bytes=c_uint8 * REPLY_KEPT)
+
+
+class Result(Structure):
+    _fields_ = _fields(
+        sent=c_double, ended=c_double, request_id=c_uint32, status=c_uint32, reply=c_uint64
+    )
+
+
+class Plan(Structure):
+    """A run of the load generator: a row of `due`, `sender` and `kind` for each request."""
+
+    _fields_ = _fields(
+        clients=POINTER(Client),
+        client_count=c_uint32,
+        traffic=POINTER(Traffic),
+        count=c_uint32,
+        due=POINTER(c_double),
+        sender=POINTER(c_uint32),
+        kind=POINTER(c_uint32),
+        work=POINTER(c_uint64),  # nanoseconds, for each step of each request in turn
+        duration=c_double,
+        packet_gap=c_double,
+        overload_control=c_uint8,
+        # The rest is filled in by the run.
+        results=POINTER(Result),
+        replies=POINTER(Reply),
+        reply_count=c_uint32,
+        sent=c_uint32,
+        retries=c_uint64,
+        started=c_double,
+    )
+
+
+class Control(Structure):
+    """Set by Python while C runs."""
+
+    _fields_ = _fields(spin=c_uint8, leave=c_uint8, stop=c_uint8)
+
+
+ALL = (
+    Address,
+    Queue,
+    Settings,
+    Counts,
+    Server,
+    Ailment,
+    Client,
+    Traffic,
+    Reply,
+    Result,
+    Plan,
+    Control,
+)
+
+
+def array_of(kind: Any, items: list[Any]) -> Any:
+    return (kind * len(items))(*items)
+
+
+def settings_for(rack: Rack, time_scale: float) -> Settings:
+    stretch, timing, scheduler = time_scale / 1e6, rack.timing, rack.scheduler
+    services = [
+        Address(int.from_bytes(socket.inet_aton(each.address)), each.l4_port)
+        for each in rack.services
+    ]
+    queues = [Queue(each.target_us, each.weight or 0.0, each.priority) for each in rack.queues]
+    return Settings(
+        services=array_of(Address, services),
+        service_count=len(services),
+        queues=array_of(Queue, queues),
+        queue_count=len(queues),
+        max_queue=scheduler.max_queue,
+        hand_backs=rack.hand_backs,
+        one_armed=rack.one_armed,
+        reports_work_left=rack.tracking == "work-left",
+        reports_per_worker=rack.policy == "idle-first",
+        time_scale=time_scale,
+        quantum=float("inf") if scheduler.discipline == "fcfs" else scheduler.quantum_us * stretch,
+        hand_back_wait=rack.hand_back_wait_us * stretch,
+        token_service=rack.token_service_us * stretch,
+        retry=timing.retry,
+        deadline=timing.deadline,
+        max_age=timing.max_age,
+        heartbeat=timing.heartbeat,
+    )

@@ -1,0 +1,15 @@
+"""The layout of a server's journal, which the Python and the C servers both write."""
+
+import struct
+from enum import IntEnum
+
+# What happened, the packet's type, the client ID, the request ID, the step, and the time.
+LINE = struct.Struct("<BBHIBd")
+LINE_SIZE = LINE.size
+
+
+class Happened(IntEnum):
+    RECEIVED = 0
+    HANDED_BACK = 1
+    STARTED = 2
+    ANSWERED = 3

@@ -1,0 +1,97 @@
+"""Synthetic servers in C, all in one thread."""
+
+import os
+import socket
+from collections.abc import Mapping
+from contextlib import ExitStack
+from ctypes import byref, c_int32
+from dataclasses import asdict
+from pathlib import Path
+
+from racksched.errors import InputError
+from racksched.model.rack import Rack
+from racksched.native import library, structs
+from racksched.protocol import tuning
+from racksched.protocol.endpoint import OpenSocket, bound_socket
+from racksched.protocol.path import least_room
+from racksched.server_agent.ailment import HEALTHY, Ailment
+from racksched.server_agent.leaving import on_sigterm
+
+
+class NativeServers:
+    """The servers that `sockets` names. With `spin` they take a core, and never sleep."""
+
+    def __init__(
+        self,
+        rack: Rack,
+        sockets: Mapping[str, OpenSocket],
+        *,
+        time_scale: float = 1.0,
+        journals: Path | None = None,
+        spin: bool = False,
+        ailment: Ailment = HEALTHY,
+    ) -> None:
+        if reason := library.problem(rack):
+            raise InputError(reason)
+        self._library = library.load()
+        self._rack = rack
+        self._sockets = {rack.server(name).name: opener for name, opener in sockets.items()}
+        self._settings = structs.settings_for(rack, time_scale)
+        self._journals = journals
+        self._ailment = structs.Ailment(**asdict(ailment))
+        self._control = structs.Control(spin=spin)
+        self._servers = (structs.Server * len(self._sockets))()
+
+    @property
+    def counts(self) -> dict[str, dict[str, int]]:
+        """For each server, as `Server.counts`."""
+        return {
+            name: server.counts.by_name()
+            for name, server in zip(self._sockets, self._servers, strict=True)
+        }
+
+    def run(self) -> None:
+        """Serve until interrupted, or until `stop` or SIGTERM has let the servers leave."""
+        with ExitStack() as stack:
+            stack.enter_context(on_sigterm(self.stop))
+            for index, name in enumerate(self._sockets):
+                self._servers[index] = self._open(name, stack)
+            library.run_beside(self._serve, self._control, lambda: None)
+
+    def stop(self, *, at_once: bool = False) -> None:
+        """Leave the rack, and finish what has arrived. Any thread may call it."""
+        self._control.leave = True
+        self._control.stop |= at_once
+
+    def _serve(self) -> int:
+        error: int = self._library.rs_serve_synthetic(
+            byref(self._settings),
+            self._servers,
+            len(self._servers),
+            byref(self._ailment),
+            byref(self._control),
+        )
+        return error
+
+    def _open(self, name: str, stack: ExitStack) -> structs.Server:
+        rack, host, opener = self._rack, self._rack.server(name), self._sockets[name]
+        by_port = {
+            port: stack.enter_context(bound_socket(opener, socket.SOCK_DGRAM, (host.address, port)))
+            for port in {service.l4_port for service in rack.services}
+        }
+        journal = -1
+        if self._journals:
+            journal = os.open(self._journals / f"{name}.journal", os.O_RDWR | os.O_CREAT, 0o666)
+            stack.callback(os.close, journal)
+        # Servers that share a thread share its request rate, and so its memory.
+        answers = min(2 * tuning.MAX_RECORDS // len(self._sockets), tuning.MAX_RECORDS)
+        peers = [(each.address, 1) for each in rack.services if rack.one_armed]
+        peers = peers or [(each.address, 1) for each in rack.clients]
+        return structs.Server(
+            name=name.encode(),
+            sockets=structs.array_of(c_int32, [by_port[s.l4_port].fileno() for s in rack.services]),
+            journal=journal,
+            workers=host.workers,
+            records=answers + host.workers + len(rack.queues) * rack.scheduler.max_queue,
+            room=least_room(opener, host.address, peers),
+        )
