@@ -15,6 +15,7 @@ from typing import Any
 
 import grpc
 
+from racksched.base.protos import Protos
 from racksched.codegen.generate import Program
 from racksched.controller.device import PROGRAM_PREFIX, Entries, Key, Ports, SwitchLost
 from racksched.controller.pipes import pipe_of, plan_ports
@@ -24,6 +25,7 @@ from racksched.model.rack import Host, Rack
 
 PROGRAM_NAME = "racksched"
 _FEC = {"none": "BF_FEC_TYP_NONE", "rs": "BF_FEC_TYP_REED_SOLOMON", "fc": "BF_FEC_TYP_FIRECODE"}
+_MESSAGES = "bfrt_grpc.bfruntime_pb2"
 _CACHED = {"from_hw": False}
 _DEPLOY = "run `racksched deploy`, then restart run_switchd.sh"
 
@@ -32,9 +34,12 @@ def import_client() -> Any:
     """P4 Studio installs its client outside Python's path."""
     install = os.environ.get("SDE_INSTALL")
     for folder in Path(install).glob("lib/python3*/site-packages/tofino") if install else ():
-        # Its generated modules import each other by bare name.
-        sys.path += [str(p) for p in (folder, folder / "bfrt_grpc") if str(p) not in sys.path]
+        if str(folder) not in sys.path:
+            sys.path.append(str(folder))
     try:
+        if _MESSAGES not in sys.modules:
+            # The client would import them itself, by either name, which protobuf 4 refuses.
+            sys.modules[_MESSAGES] = sys.modules["bfruntime_pb2"] = Protos().load(_MESSAGES)
         client = import_module("bfrt_grpc.client")
     except ImportError as error:
         raise RackSchedError(

@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from google.protobuf import text_format
-from p4.config.v1 import p4info_pb2
 
+from racksched.base.p4runtime import p4info_pb2
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import ENTRY_FILE, Program
 from racksched.controller.bfrt import BfrtDevice
@@ -28,11 +28,11 @@ def build_for_bmv2(program: Program) -> tuple[Any, bytes]:
     return p4info, (folder / "racksched.json").read_bytes()
 
 
-BUILDERS = {"bmv2": build_for_bmv2, "builtin": build_for_builtin}
+BUILDERS = {"bmv2": build_for_bmv2, "builtin": build_for_builtin, "xdp": build_for_builtin}
 
 
 def connect(switch: str, address: str, tls: Tls | None = None) -> Device:
-    """`switch` is bmv2, builtin, tofino or tofino2."""
+    """`switch` is bmv2, builtin, xdp, tofino or tofino2."""
     if switch.startswith("tofino"):
         if tls:
             raise InputError("bfrt_grpc has no TLS; run the controller on the switch itself")

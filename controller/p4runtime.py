@@ -1,20 +1,12 @@
-"""A switch behind P4Runtime. The only module that touches p4runtime-shell's client."""
+"""A switch behind P4Runtime."""
 
-import logging
-import queue
-import random
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import grpc
-from google.rpc import code_pb2
-from p4.v1 import p4runtime_pb2
-from p4runtime_sh import p4runtime as shell
 
+from racksched.base.p4runtime import p4runtime_pb2
 from racksched.codegen.generate import Program
 from racksched.controller.device import (
     PROGRAM_PREFIX,
@@ -22,43 +14,17 @@ from racksched.controller.device import (
     Entries,
     Key,
     Ports,
-    SwitchLost,
     software_ports,
 )
 from racksched.controller.registers import PacketRegisters, subject
-from racksched.errors import InputError, RackSchedError
+from racksched.controller.session import DEVICE_ID, Session, Tls
 from racksched.model.rack import Rack
 
-DEVICE_ID = 0
+__all__ = ["P4RuntimeDevice", "Tls"]
 _TIMEOUT = 30.0
-_ANSWER_TIMEOUT = 5.0
 _PACKETS_IN_FLIGHT = 16
 _UPDATES_PER_WRITE = 2000
 _Update = p4runtime_pb2.Update
-
-# The client logs a broken stream as critical; here that is an ordinary SwitchLost.
-logging.getLogger().addFilter(lambda record: record.pathname != shell.__file__)
-
-
-@dataclass(frozen=True)
-class Tls:
-    ca: Path
-    certificate: Path | None = None
-    key: Path | None = None
-
-    def shell_options(self) -> Any:
-        paths = self.ca, self.certificate, self.key
-        for path in filter(None, paths):
-            try:
-                path.read_bytes()
-            except OSError as error:
-                raise InputError(f"{path}: {error.strerror}; give a readable PEM file") from None
-        return shell.SSLOptions(False, *(path and str(path) for path in paths))
-
-
-class _Client(shell.P4RuntimeClient):  # type: ignore[misc]
-    def handshake(self) -> None:
-        """Left to `is_primary`: the original exits on failure and prints when on standby."""
 
 
 def _bytes(value: int) -> bytes:
@@ -73,73 +39,19 @@ class P4RuntimeDevice:
     def __init__(
         self, address: str, build: Callable[[Program], tuple[Any, bytes]], tls: Tls | None = None
     ) -> None:
-        self._address = address
         self._build = build
-        # Newcomers join below any primary, and rise only into a vacancy.
-        self._election = 0, random.SystemRandom().getrandbits(63) + 1
-        self._primary = False
         self._p4info: Any = None
         self._cookie = 0
         self._packet_lock = threading.Lock()
-        options = tls.shell_options() if tls else None
-        self._client = _Client(DEVICE_ID, address, self._election, ssl_options=options)
-        try:
-            self._arbitrate()
-        except BaseException:
-            self.close()
-            raise
-
-    def _arbitrate(self) -> None:
-        request = p4runtime_pb2.StreamMessageRequest()
-        self._sign(request.arbitration)
-        self._client.stream_out_q.put(request)
-        self._hear(self._receive("arbitration"))
-
-    def _hear(self, message: Any) -> None:
-        update = message.arbitration
-        won = update.status.code == code_pb2.OK
-        # BMv2 promotes the best standby; by the specification, a vacancy is only announced.
-        if (won and not self._election[0]) or update.status.code == code_pb2.NOT_FOUND:
-            self._election = update.election_id.high + 1, self._election[1]
-            self._arbitrate()
-        else:
-            self._primary = won
-
-    def _receive(self, kind: str) -> Any:
-        try:
-            message = self._client.stream_in_q[kind].get(timeout=_ANSWER_TIMEOUT)
-        except queue.Empty:
-            message = None
-        if message is None:
-            raise SwitchLost(f"no P4Runtime answer from {self._address}; is the switch running?")
-        return message
-
-    def _sign(self, request: Any) -> Any:
-        request.device_id = DEVICE_ID
-        request.election_id.high, request.election_id.low = self._election
-        return request
-
-    @contextmanager
-    def _calling(self) -> Iterator[Any]:
-        try:
-            yield self._client.stub
-        except grpc.RpcError as error:
-            if error.code() == grpc.StatusCode.UNKNOWN and error.trailing_metadata():
-                reason = " ".join(str(shell.P4RuntimeWriteException(error)).split()[:40])
-                raise RackSchedError(f"the switch refused a write: {reason}") from None
-            if error.code() == grpc.StatusCode.INVALID_ARGUMENT:
-                raise RackSchedError(f"the switch refused: {error.details()}") from None
-            raise SwitchLost(f"P4Runtime at {self._address}: {error.details()}") from None
+        self._session = Session(address, tls)
 
     def is_primary(self) -> bool:
-        while not self._client.stream_in_q["arbitration"].empty():
-            self._hear(self._receive("arbitration"))
-        return self._primary
+        return self._session.is_primary()
 
     def running_capacity(self) -> int | None:
         request = p4runtime_pb2.GetForwardingPipelineConfigRequest(device_id=DEVICE_ID)
         request.response_type = request.P4INFO_AND_COOKIE
-        with self._calling() as stub:
+        with self._session.calling() as stub:
             try:
                 config = stub.GetForwardingPipelineConfig(request, timeout=_TIMEOUT).config
             except grpc.RpcError as error:
@@ -156,12 +68,12 @@ class P4RuntimeDevice:
         return self._cookie == int(program.digest[:16], 16)
 
     def load(self, program: Program) -> None:
-        request = self._sign(p4runtime_pb2.SetForwardingPipelineConfigRequest())
+        request = self._session.sign(p4runtime_pb2.SetForwardingPipelineConfigRequest())
         request.action = request.VERIFY_AND_COMMIT
         self._p4info, request.config.p4_device_config = self._build(program)
-        request.config.p4info.CopyFrom(self._p4info)
+        request.config.p4info.ParseFromString(self._p4info.SerializeToString())
         request.config.cookie.cookie = self._cookie = int(program.digest[:16], 16)
-        with self._calling() as stub:
+        with self._session.calling() as stub:
             stub.SetForwardingPipelineConfig(request, timeout=_TIMEOUT)
 
     def find_ports(self, rack: Rack) -> Ports:
@@ -182,7 +94,7 @@ class P4RuntimeDevice:
 
     def _read(self, request: Any) -> list[Any]:
         request.device_id = DEVICE_ID
-        with self._calling() as stub:
+        with self._session.calling() as stub:
             return [e for answer in stub.Read(request, timeout=_TIMEOUT) for e in answer.entities]
 
     def read_table(self, table: str) -> Entries:
@@ -213,7 +125,7 @@ class P4RuntimeDevice:
         updates += [(_Update.INSERT, key, action) for key, action in insert.items()]
         updates += [(_Update.MODIFY, key, action) for key, action in modify.items()]
         for start in range(0, len(updates), _UPDATES_PER_WRITE):
-            request = self._sign(p4runtime_pb2.WriteRequest())
+            request = self._session.sign(p4runtime_pb2.WriteRequest())
             for kind, key, action in updates[start : start + _UPDATES_PER_WRITE]:
                 entry = request.updates.add(type=kind).entity.table_entry
                 _fill_key(entry, info, key)
@@ -222,7 +134,7 @@ class P4RuntimeDevice:
                     entry.action.action.action_id = described.preamble.id
                     for parameter, value in zip(described.params, action[1], strict=True):
                         entry.action.action.params.add(param_id=parameter.id, value=_bytes(value))
-            with self._calling() as stub:
+            with self._session.calling() as stub:
                 stub.Write(request, timeout=_TIMEOUT)
 
     def read_counter(self, counter: str) -> list[int]:
@@ -244,18 +156,15 @@ class P4RuntimeDevice:
             waiting = set(map(subject, window))
             with self._packet_lock:
                 for frame in window:
-                    request = p4runtime_pb2.StreamMessageRequest()
-                    request.packet.payload = frame
-                    self._client.stream_out_q.put(request)
+                    self._session.send_packet(frame)
                 while waiting:
-                    answer = self._receive("packet").packet.payload
+                    answer = self._session.receive_packet()
                     answers[subject(answer)] = answer
                     waiting.discard(subject(answer))
         return [answers[subject(frame)] for frame in frames]
 
     def close(self) -> None:
-        self._client.stream.cancel()
-        self._client.tear_down()
+        self._session.close()
 
 
 def _fill_key(entry: Any, table: Any, key: Key) -> None:
@@ -267,19 +176,3 @@ def _fill_key(entry: Any, table: Any, key: Key) -> None:
     elif key[1]:  # P4Runtime leaves out a prefix that matches everything
         prefix = entry.match.add(field_id=first.id).lpm
         prefix.value, prefix.prefix_len = _bytes(key[0]), key[1]
-
-
-def open_shell(address: str, tls: Tls | None) -> None:
-    """p4runtime-shell, below any controller: it can read, and writes only while none runs."""
-    from p4runtime_sh import shell as interactive
-
-    try:
-        interactive.setup(DEVICE_ID, address, (0, 1), ssl_options=tls and tls.shell_options())
-    except (SystemExit, shell.P4RuntimeException):
-        raise SwitchLost(f"no programmed switch answers at {address}; run `racksched up`") from None
-    try:
-        import IPython
-
-        IPython.start_ipython(user_ns=dict(vars(interactive)), argv=[])
-    finally:
-        interactive.teardown()

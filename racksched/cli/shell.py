@@ -9,7 +9,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from racksched.controller.p4runtime import open_shell
+    from racksched.controller.shell import open_shell
 
     own = options.folder_from(args) / "p4runtime.sock"
     address = args.address or (f"unix:{own}" if own.exists() else "127.0.0.1:9559")
