@@ -2,11 +2,15 @@
 
 from enum import IntEnum
 
+# Goes up when a controller could no longer drive the program that an earlier release made.
+REVISION = 2
 CONTROL_ETHERTYPE = 0x88B5  # set aside by IEEE 802 for local experiments
 SLOT_FREE = 0x1_0000  # in a slot's owner word, above the client ID
-BITMAP_WORD_BITS = 256  # BMv2 shifts by at most 255
-SCAN_WORDS = 8
+BITMAP_WORD_BITS = 64
+SCAN_WORDS = 32
 SCAN_SLOTS = BITMAP_WORD_BITS * SCAN_WORDS
+MAX_HAND_BACKS = 16
+RESULT_BITS = 3
 
 # After the Ethernet header, and followed by a RackSched header.
 CONTROL_FIELDS = (
@@ -23,6 +27,18 @@ class ControlOp(IntEnum):
     SCAN = 2
     READ_SLOT = 3
     READ_LOAD = 4
+
+
+class Result(IntEnum):
+    """What a server's packet tells of its work. Each server has a count of each."""
+
+    NONE = 0
+    HEARTBEAT = 1
+    SERVED = 2
+    FAILED = 3
+    REFUSED = 4
+    EXPIRED = 5
+    HANDED_BACK = 6
 
 
 class Event(IntEnum):

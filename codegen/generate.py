@@ -2,35 +2,23 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from racksched.base.textfile import read_text
 from racksched.codegen import contract
+from racksched.codegen.custom import render_custom_select
+from racksched.codegen.layout import Layout
 from racksched.codegen.limits import check_fits
-from racksched.codegen.plan import SERVER_BITS, Plan, bits_for, plan_for
-from racksched.errors import InputError
+from racksched.codegen.metadata import metadata_for
+from racksched.codegen.plan import Plan, plan_for
 from racksched.model.rack import Rack
 from racksched.protocol import wire
 
 ENTRY_FILE = "racksched.p4"
-
-# The first hashes to a fallback bucket, the rest to a slot in each stage. Tofino gets distinct
-# CRC polynomials, since CRCs that differ only in seed collide together. P4Runtime cannot set a
-# polynomial on BMv2, so v1model gets multiply-shift hashing with distinct odd multipliers.
-POLYNOMIALS = (
-    0x814141AB, 0x04C11DB7, 0x1EDC6F41, 0xA833982B, 0x741B8CD7,
-    0xF4ACFB13, 0x32583499, 0x8001801B, 0x20044009,
-)  # fmt: skip
-MULTIPLIERS = tuple(
-    int.from_bytes(hashlib.sha256(f"racksched {n}".encode()).digest()[:8]) | 1
-    for n in range(len(POLYNOMIALS))
-)
 
 
 @dataclass(frozen=True)
@@ -53,86 +41,48 @@ def generate(rack: Rack, target: str = "v1model") -> Program:
 
 def render(rack: Rack, plan: Plan, target: str) -> Program:
     layer = "v1model" if target == "v1model" else "tna"
-    context = _context(plan, target)
-    environment = _environment()
-    context["arch"] = environment.get_template(f"{layer}/externs.j2").make_module(context)
-    parts = ["headers", "parser", "classify"]
-    parts += ["load_table"] if plan.candidates else []
-    parts += ["hint"] if plan.hinted else []
-    parts += ["select", "req_table", "forward"]
-    templates = {
-        f"{part}.p4": environment.get_template(f"{part}.p4.j2") for part in [*parts, "racksched"]
+    layout = Layout(plan, inspects=target == "v1model")
+    context: dict[str, Any] = {
+        "plan": plan,
+        "layout": layout,
+        "metadata": metadata_for(plan, layout, target),
+        "target": target,
+        "wire": wire,
+        "contract": contract,
     }
-    templates["pipeline.p4"] = environment.get_template(f"{layer}/pipeline.p4.j2")
-    context["parts"] = parts
-    context["custom_select"] = _custom_select(rack.custom_select, context)
-    fingerprint = hashlib.sha256(repr((plan, context["custom_select"])).encode()).hexdigest()[:16]
-    context["fingerprint"] = fingerprint
-    fields = environment.get_template("metadata.j2").render(context)
-    context["metadata"] = re.findall(r"^(\S+) (\w+);", fields, re.MULTILINE)
-    files = {name: _indent(template.render(context)) for name, template in templates.items()}
-    return Program(target, plan, files, fingerprint)
+    template = _environment().get_template
+    context["arch"] = template(f"{layer}/externs.j2").make_module(context)
+    custom = render_custom_select(rack, plan.candidates, context["arch"].min)
+    fingerprint = hashlib.sha256(repr((contract.REVISION, plan, custom)).encode()).hexdigest()[:16]
+    context |= {"custom_select": custom, "fingerprint": fingerprint}
+    parts = ["headers", "parser", *(step.file for step in layout.steps), "racksched"]
+    sources = {f"{part}.p4": f"{part}.p4.j2" for part in parts}
+    sources["pipeline.p4"] = f"{layer}/pipeline.p4.j2"
+    files = {name: _indent(template(source).render(context)) for name, source in sources.items()}
+    return Program(target, plan, _expand_macros(files), fingerprint)
+
+
+def _expand_macros(files: dict[str, str]) -> dict[str, str]:
+    """The built-in switch has no preprocessor."""
+    definition = re.compile(r"^#define (\w+) (.*?)(?: +//.*)?\n", re.MULTILINE)
+    macros = dict(definition.findall("".join(files.values())))
+    use = re.compile(rf"\b({'|'.join(macros)})\b")
+    return {n: use.sub(lambda m: macros[m[1]], definition.sub("", t)) for n, t in files.items()}
 
 
 @cache
 def _environment() -> jinja2.Environment:
-    return jinja2.Environment(
+    environment = jinja2.Environment(
         loader=jinja2.PackageLoader("racksched.templates", ""),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-
-
-def _custom_select(path: Path | None, context: dict[str, Any]) -> str:
-    if path is None:
-        return ""
-    from jinja2.sandbox import SandboxedEnvironment
-
-    text = read_text(path, 1 << 16)
-    sandbox = SandboxedEnvironment(undefined=jinja2.StrictUndefined, trim_blocks=True)
-    try:
-        template = sandbox.from_string(text)
-        return template.render(k=context["plan"].candidates, min=context["arch"].min)
-    except Exception as error:  # a template can raise anything
-        line = f":{error.lineno}" if isinstance(error, jinja2.TemplateSyntaxError) else ""
-        raise InputError(f"{path}{line}: {error}; fix the template") from None
-
-
-def _context(plan: Plan, target: str) -> dict[str, Any]:
-    return {
-        "plan": plan,
-        "target": target,
-        "wire": wire,
-        "contract": contract,
-        "server_bits": SERVER_BITS,
-        "group_bits": bits_for(plan.groups),
-        "pool_bits": bits_for(plan.pools),
-        "queue_bits": bits_for(plan.queues) if plan.queues > 1 else 0,
-        "index_bits": bits_for(plan.stage_sizes[0]),
-        "candidates": range(1, plan.candidates + 1),
-        "copies": range(1, plan.load_copies + 1),
-        "comparisons": list(_comparisons(plan.candidates)),
-        "stages": [
-            {
-                "number": number,
-                "size": size,
-                "bits": bits_for(size),
-                "bitmap_words": max(size // contract.BITMAP_WORD_BITS, contract.SCAN_WORDS),
-            }
-            for number, size in enumerate(plan.stage_sizes, 1)
-        ],
-        "polynomials": POLYNOMIALS,
-        "multipliers": MULTIPLIERS,
-    }
-
-
-def _comparisons(candidates: int) -> Iterator[tuple[int, int]]:
-    """A knock-out tree, round by round. Each winner takes its left-hand candidate's place."""
-    gap = 1
-    while gap < candidates:
-        yield from ((left, left + gap) for left in range(1, candidates - gap + 1, 2 * gap))
-        gap *= 2
+    environment.filters["hex"] = lambda value, digits=1: f"0x{value:0{digits}x}"
+    environment.filters["because"] = lambda code, why, column: (
+        f"{code:<{column - 2}}  // {why}" if why else code
+    )
+    return environment
 
 
 def _indent(text: str) -> str:

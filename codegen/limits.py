@@ -15,6 +15,8 @@ def _depth(plan: Plan) -> int:
     """Pipeline stages, to within one in every program that was compiled."""
     choosing = 4 if plan.candidates > 8 else 3 if plan.candidates > 4 else plan.candidates > 2
     big_tables = 2 if plan.groups * plan.buckets > _ROWS // 2 else 0
+    # A hand-back's count joins the choice only once the last comparison has been made.
+    choosing += plan.hand_backs
     deeper = max(len(plan.stage_sizes) - 3, 0)
     return _BASE_DEPTH + max(choosing, plan.hinted) + deeper + big_tables
 

@@ -12,6 +12,8 @@ SERVER_BITS = 9
 _ROWS_PER_SERVER = 20
 _MAX_TOKENS = 1 << 17
 MAX_SHORTEST = 32
+# Round-robin has room for this many rounds, so that a server can sit some of them out.
+ROUNDS = 10
 
 
 def bits_for(count: int) -> int:
@@ -61,7 +63,7 @@ class Plan:
 
     @property
     def rows(self) -> int:
-        return self.capacity if self.round_robin else self.buckets
+        return ROUNDS * self.capacity if self.round_robin else self.buckets
 
     @property
     def pools(self) -> int:

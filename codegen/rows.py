@@ -1,7 +1,10 @@
 """Fills the sampling table and the hash buckets, and changes them as little as it can."""
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+from racksched.codegen.plan import ROUNDS
 
 Row = tuple[int, ...]
 
@@ -81,3 +84,40 @@ def _swap_in(table: list[list[int]], row: list[int], column: int, member: int) -
         if member not in other and other[column] not in row:
             row[column], other[column] = other[column], member
             return
+
+
+def ease_in(
+    rows: Sequence[Row], members: Sequence[int], shares: Mapping[int, float], count: int, width: int
+) -> list[Row]:
+    """Like `rebalance`, but a member in `shares` gets only that part of its even share of rows."""
+    warm = [member for member in members if shares.get(member, 1) == 1]
+    if len(warm) in (0, len(members)) or not width:
+        return rebalance(rows, members, count, width)
+    table = [list(row) for row in rebalance(rows, warm, count, width)]
+    full_share = count * min(width, len(members)) / len(members)
+    wanted = {m: math.ceil(shares[m] * full_share) for m in members if m not in warm}
+    # Each keeps the cells that it has, so that a growing share moves nothing else.
+    for row, before in zip(table, rows, strict=False):
+        for column, member in enumerate(before):
+            if wanted.get(member) and member not in row:
+                row[column] = member
+                wanted[member] -= 1
+    cells: dict[int, list[tuple[int, int]]] = {member: [] for member in warm}
+    for number, row in enumerate(table):
+        for column, member in enumerate(row):
+            cells.get(member, []).append((number, column))
+    for member, missing in wanted.items():
+        while missing and (richest := max(cells.values(), key=len)):
+            number, column = richest.pop()
+            if member not in table[number]:
+                table[number][column] = member
+                missing -= 1
+    return [tuple(row) for row in table]
+
+
+def turns(members: Sequence[int], shares: Mapping[int, float]) -> list[int]:
+    """Round-robin's cycle. A member in `shares` takes its turn in only that part of the rounds."""
+    taken = {member: math.ceil(shares.get(member, 1) * ROUNDS) for member in members}
+    if all(count == ROUNDS for count in taken.values()) or ROUNDS not in taken.values():
+        return list(members)
+    return [m for n in range(ROUNDS) for m in members if n * taken[m] % ROUNDS < taken[m]]

@@ -1,11 +1,11 @@
 // Decides what a packet may do. One that matches nothing here is ordinary traffic.
 
-control Classify(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsic_metadata_t intr,
+control Classify(
+    inout headers_t hdr, inout metadata_t meta,
+    in ingress_intrinsic_metadata_t intr,
     inout ingress_intrinsic_metadata_for_deparser_t dprsr,
-    inout ingress_intrinsic_metadata_for_tm_t tm) {
-    // Tells the controller which servers are alive.
-    Counter<bit<64>, server_t>(17, CounterType_t.PACKETS) heard;
-
+    inout ingress_intrinsic_metadata_for_tm_t tm
+) {
     action set_role(table_op_t table_op, load_op_t load_op, route_t route, event_t event) {
         meta.table_op = table_op;
         meta.load_op = load_op;
@@ -13,6 +13,8 @@ control Classify(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsi
         meta.event = event;
         meta.owner[15:0] = hdr.racksched.client_id;
     }
+
+    // From clients.
 
     action accept_request(group_t group) {
         meta.group = group;
@@ -45,8 +47,10 @@ control Classify(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsi
         size = 3;
     }
 
+    // From servers.
+
     action from_server(server_t server) {
-        heard.count(server);
+        meta.sender = server;
         meta.candidate_1[15:0] = server;
         meta.candidate_2[15:0] = server;
     }
@@ -90,6 +94,8 @@ control Classify(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsi
         const default_action = NoAction();
         size = 3;
     }
+
+    // From the controller.
 
     // A reclaim frees a request's entry just as its reply would, so it cannot hit another's.
     action accept_control(port_t port) {

@@ -9,17 +9,20 @@ typedef bit<1> group_t;
 typedef bit<9> row_t;
 typedef bit<15> slot_index_t;
 
-// Load in [31:16], place in the sample in [15:9], server in [8:0]. The smaller of two
-// candidates is the less loaded, and a tie goes to the earlier place, which is random.
+// A server that a request might go to. The smaller of two candidates is the less loaded, and a
+// tie goes to the earlier place in the sample, which is random.
 typedef bit<32> candidate_t;
 
-const mac_t SWITCH_MAC = 0x020000000001;
 const server_t NO_SERVER = 0;
 const server_t SERVER_MASK = 0x1ff;
+const mac_t SWITCH_MAC = 0x020000000001;
 
 const bit<16> ETHERTYPE_IPV4 = 0x0800;
 const bit<16> ETHERTYPE_ARP = 0x0806;
 const bit<16> ETHERTYPE_CONTROL = 0x88b5;
+const bit<16> ARP_REQUEST = 1;
+const bit<16> ARP_REPLY = 2;
+const bit<8> PROTOCOL_UDP = 17;
 
 const bit<8> TYPE_FIRST = 1;
 const bit<8> TYPE_LATER = 2;
@@ -27,6 +30,11 @@ const bit<8> TYPE_RETRY = 3;
 const bit<8> TYPE_REPLY = 4;
 const bit<8> TYPE_REPLY_KEEP = 5;
 const bit<8> TYPE_REPORT = 6;
+
+const bit<8> STATUS_OK = 0;
+const bit<8> STATUS_ERROR = 1;
+const bit<8> STATUS_OVERLOADED = 2;
+const bit<8> STATUS_EXPIRED = 3;
 
 // What a packet does to the ReqTable.
 typedef bit<3> table_op_t;
@@ -41,6 +49,7 @@ const load_op_t LOAD_NONE = 0;
 const load_op_t LOAD_SAMPLE = 1;
 const load_op_t LOAD_REPORT = 2;
 
+// Where a packet goes.
 typedef bit<2> route_t;
 const route_t ROUTE_PLAIN = 0;
 const route_t ROUTE_SERVER = 1;
@@ -61,6 +70,16 @@ const event_t EVENT_UNROUTABLE = 10;
 const event_t EVENT_CONTROL = 11;
 const event_t EVENT_RECLAIMED = 12;
 
+// What a server's packet tells of its work.
+typedef bit<3> result_t;
+const result_t RESULT_NONE = 0;
+const result_t RESULT_HEARTBEAT = 1;
+const result_t RESULT_SERVED = 2;
+const result_t RESULT_FAILED = 3;
+const result_t RESULT_REFUSED = 4;
+const result_t RESULT_EXPIRED = 5;
+
+// What the controller can ask in a packet.
 const bit<8> CONTROL_RECLAIM = 1;
 
 header ethernet_h {
@@ -88,7 +107,7 @@ header ipv4_h {
     bit<16> total_length;
     bit<16> identification;
     bit<2> flags;
-    bit<14> fragment;  // more-fragments and the offset: 0 for a whole packet
+    bit<14> fragment;  // more-fragments and the offset
     bit<8> ttl;
     bit<8> protocol;
     bit<16> checksum;
@@ -150,16 +169,18 @@ struct metadata_t {
     load_op_t load_op;
     route_t route;
     event_t event;
-    group_t group;
-    row_t row;
-    address_t anycast;
+    result_t result;
+    group_t group;            // the servers of one service and locality
+    row_t row;                // of the sampling table, drawn at random
+    address_t anycast;        // that a reply will seem to come from
+    server_t sender;          // if the packet comes from a server
     candidate_t candidate_1;
     candidate_t candidate_2;
-    row_t bucket;
-    candidate_t fallback;
-    candidate_t choice;
-    bit<32> owner;  // the client ID, as wide as a slot holds it
-    bit<1> settled;  // an earlier ReqTable stage holds this request
+    row_t bucket;             // the hash of the request's key
+    candidate_t fallback;     // that bucket's server
+    candidate_t choice;       // the server that a new entry would name
+    bit<32> owner;            // the client ID, as a slot holds it
+    bit<1> settled;           // an earlier ReqTable stage holds this request
     slot_index_t index_1;
     bit<32> found_1;
     server_t server_1;
@@ -169,8 +190,8 @@ struct metadata_t {
     slot_index_t index_3;
     bit<32> found_3;
     server_t server_3;
-    server_t server;
-    bit<16> residual;  // the L4 checksum less the addresses
-    bool update_ipv4;
+    server_t server;          // where the request goes
+    bit<16> residual;         // the L4 checksum less the addresses
+    bool update_ipv4;         // which checksums the deparser mends
     bool update_udp;
 }

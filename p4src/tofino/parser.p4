@@ -1,5 +1,8 @@
 // Only whole IPv4 packets without options, to or from a service's port, can be RackSched's.
 
+const bit<4> NO_OPTIONS = 5;  // a header's length, in words
+const bit<14> WHOLE_PACKET = 0;
+
 parser IngressParser(
     packet_in packet, out headers_t hdr, out metadata_t meta, out ingress_intrinsic_metadata_t intr
 ) {
@@ -11,9 +14,11 @@ parser IngressParser(
         meta.load_op = 0;
         meta.route = 0;
         meta.event = 0;
+        meta.result = 0;
         meta.group = 0;
         meta.row = 0;
         meta.anycast = 0;
+        meta.sender = 0;
         meta.candidate_1 = 0;
         meta.candidate_2 = 0;
         meta.bucket = 0;
@@ -63,7 +68,7 @@ parser IngressParser(
         packet.extract(hdr.ipv4);
         l4_checksum.subtract({hdr.ipv4.src, hdr.ipv4.dst});
         transition select(hdr.ipv4.ihl, hdr.ipv4.fragment, hdr.ipv4.protocol) {
-            (5, 0, 17): parse_udp_ports;
+            (NO_OPTIONS, WHOLE_PACKET, PROTOCOL_UDP): parse_udp_ports;
             default: accept;
         }
     }

@@ -10,6 +10,7 @@
 #include "load_table.p4"
 #include "select.p4"
 #include "req_table.p4"
+#include "tally.p4"
 #include "forward.p4"
 
 control RackSched(
@@ -23,14 +24,16 @@ control RackSched(
     LoadTable() load_table;
     Select() choose;
     ReqTable() req_table;
+    Tally() tally;
     Forward() forward;
 
     apply {
-        classify.apply(hdr, meta, intr, dprsr, tm); // which group, which queue, which packet type
-        load_table.apply(hdr, meta);                // a reply reports load; a first packet samples it
-        choose.apply(hdr, meta);                    // the server that a new entry would name
-        req_table.apply(hdr, meta);                 // remember, look up or forget the choice
-        forward.apply(hdr, meta, intr, dprsr, tm);  // rewrite addresses and send
+        classify.apply(hdr, meta, intr, dprsr, tm);  // which group, which queue, which packet type
+        load_table.apply(hdr, meta);                 // a reply reports load; a first packet samples it
+        choose.apply(hdr, meta);                     // the server that a new entry would name
+        req_table.apply(hdr, meta);                  // remember, look up or forget the choice
+        tally.apply(hdr, meta);                      // count what each server is given, and what it answers
+        forward.apply(hdr, meta, intr, dprsr, tm);   // rewrite addresses and send
     }
 }
 

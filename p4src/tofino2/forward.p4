@@ -1,8 +1,11 @@
 // Sends requests to their server, replies to their client, and other traffic on its way.
 
-control Forward(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsic_metadata_t intr,
+control Forward(
+    inout headers_t hdr, inout metadata_t meta,
+    in ingress_intrinsic_metadata_t intr,
     inout ingress_intrinsic_metadata_for_deparser_t dprsr,
-    inout ingress_intrinsic_metadata_for_tm_t tm) {
+    inout ingress_intrinsic_metadata_for_tm_t tm
+) {
     Counter<bit<64>, event_t>(14, CounterType_t.PACKETS) events;
     // Index NO_SERVER counts the packets of empty groups, which are dropped.
     Counter<bit<64>, server_t>(17, CounterType_t.PACKETS) delivered;
@@ -10,7 +13,7 @@ control Forward(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsic
     action answer_arp(address_t address, mac_t mac) {
         hdr.ethernet.dst = hdr.ethernet.src;
         hdr.ethernet.src = SWITCH_MAC;
-        hdr.arp.opcode = 2;
+        hdr.arp.opcode = ARP_REPLY;
         hdr.arp.target_mac = hdr.arp.sender_mac;
         hdr.arp.target_address = hdr.arp.sender_address;
         hdr.arp.sender_mac = mac;
@@ -64,7 +67,7 @@ control Forward(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsic
     }
 
     // Tells the controller which program this is, since BF Runtime keeps no cookie.
-    @user_annotation("59122b0125f5cdc9")
+    @user_annotation("b7a11282f3a14ed3")
     table deliver {
         key = { meta.server: exact @name("server"); }
         actions = { to_server; @defaultonly no_server; }
@@ -84,7 +87,7 @@ control Forward(inout headers_t hdr, inout metadata_t meta, in ingress_intrinsic
             }
         }
 
-        if (hdr.arp.isValid() && hdr.arp.opcode == 1) {
+        if (hdr.arp.isValid() && hdr.arp.opcode == ARP_REQUEST) {
             arp.apply();
         } else if (hdr.ipv4.isValid() && (meta.route == ROUTE_CLIENT || meta.route == ROUTE_PLAIN)) {
             route.apply();

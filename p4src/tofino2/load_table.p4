@@ -55,7 +55,7 @@ control LoadTable(inout headers_t hdr, inout metadata_t meta) {
         meta.candidate_2[15:9] = 2;
     }
 
-    // The controller fills each row with distinct servers, and gives all an equal share.
+    // The controller fills each row with distinct servers, and gives each its share of the rows.
     table sample {
         key = {
             meta.group: exact @name("group");

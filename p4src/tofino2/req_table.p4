@@ -11,8 +11,8 @@ struct key_t {
     bit<32> owner;  // the client ID, with SLOT_FREE once the request has ended
 }
 
-// `found` is the slot's owner XOR the packet's: 0 for the request's own entry, with SLOT_FREE
-// if the slot was free, and anything else if another request holds it.
+// A stage's `found` is the slot's owner XOR the packet's, which these patterns tell apart.
+
 control ReqStage(
     in headers_t hdr, in table_op_t op, in bit<32> owner, in candidate_t choice,
     in slot_index_t index, in bit<32> found_before,
@@ -21,6 +21,7 @@ control ReqStage(
     Register<key_t, slot_index_t>(slots, {0, SLOT_FREE}) keys;
     Register<server_t, slot_index_t>(slots) servers;
 
+    // Takes the slot if it is free.
     RegisterAction<key_t, slot_index_t, bit<32>>(keys) join_alu = {
         void apply(inout key_t cell, out bit<32> result) {
             result = 0;
@@ -37,6 +38,7 @@ control ReqStage(
         found = join_alu.execute(index) ^ owner;
     }
 
+    // An earlier stage holds the request, so only looks for an older entry.
     RegisterAction<key_t, slot_index_t, bit<32>>(keys) find_alu = {
         void apply(inout key_t cell, out bit<32> result) {
             result = 0;
@@ -50,6 +52,7 @@ control ReqStage(
         settled = 1;
     }
 
+    // Looks for the request's entry, even a freed one.
     RegisterAction<key_t, slot_index_t, bit<32>>(keys) recall_alu = {
         void apply(inout key_t cell, out bit<32> result) {
             result = 0;
@@ -62,6 +65,7 @@ control ReqStage(
         found = recall_alu.execute(index) ^ owner;
     }
 
+    // Frees the slot if it is the request's.
     RegisterAction<key_t, slot_index_t, bit<32>>(keys) release_alu = {
         void apply(inout key_t cell, out bit<32> result) {
             result = 0;
@@ -163,13 +167,16 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
         meta.server = meta.fallback[15:0];
     }
 
+    // Marks a server that an operator took out, so that a new controller leaves it out.
+    action draining() { }
+
     // A request leaves its server only if that is no longer one of the group.
     table member {
         key = {
             meta.group: exact @name("group");
             meta.server: exact @name("server");
         }
-        actions = { NoAction; @defaultonly use_fallback; }
+        actions = { NoAction; draining; @defaultonly use_fallback; }
         const default_action = use_fallback();
         size = 16;
     }
@@ -180,12 +187,18 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
         hash_3();
 
         // The first stage has none before it; the owner itself reads as "held by another".
-        stage_1.apply(hdr, meta.table_op, meta.owner, meta.choice, meta.index_1,
-            meta.owner, meta.settled, meta.found_1, meta.server_1);
-        stage_2.apply(hdr, meta.table_op, meta.owner, meta.choice, meta.index_2,
-            meta.found_1, meta.settled, meta.found_2, meta.server_2);
-        stage_3.apply(hdr, meta.table_op, meta.owner, meta.choice, meta.index_3,
-            meta.found_2, meta.settled, meta.found_3, meta.server_3);
+        stage_1.apply(
+            hdr, meta.table_op, meta.owner, meta.choice, meta.index_1,
+            meta.owner, meta.settled, meta.found_1, meta.server_1
+        );
+        stage_2.apply(
+            hdr, meta.table_op, meta.owner, meta.choice, meta.index_2,
+            meta.found_1, meta.settled, meta.found_2, meta.server_2
+        );
+        stage_3.apply(
+            hdr, meta.table_op, meta.owner, meta.choice, meta.index_3,
+            meta.found_2, meta.settled, meta.found_3, meta.server_3
+        );
 
         if (meta.server_3 != NO_SERVER) {
             meta.server = meta.server_3;
@@ -204,7 +217,7 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
                 meta.event = EVENT_RECLAIMED;
             }
         }
-        if (meta.table_op != TABLE_NONE) {
+        if (meta.route == ROUTE_SERVER) {
             member.apply();
         }
     }

@@ -1,9 +1,9 @@
 // Decides what a packet may do. One that matches nothing here is ordinary traffic.
 
-control Classify(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
-    // Tells the controller which servers are alive.
-    counter(17, CounterType.packets) heard;
-
+control Classify(
+    inout headers_t hdr, inout metadata_t meta,
+    inout standard_metadata_t std
+) {
     action set_role(table_op_t table_op, load_op_t load_op, route_t route, event_t event) {
         meta.table_op = table_op;
         meta.load_op = load_op;
@@ -11,6 +11,8 @@ control Classify(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         meta.event = event;
         meta.owner[15:0] = hdr.racksched.client_id;
     }
+
+    // From clients.
 
     action accept_request(group_t group) {
         meta.group = group;
@@ -42,8 +44,10 @@ control Classify(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         const default_action = NoAction();
     }
 
+    // From servers.
+
     action from_server(server_t server) {
-        heard.count((bit<32>) server);
+        meta.sender = server;
         meta.candidate_1[15:0] = server;
         meta.candidate_2[15:0] = server;
     }
@@ -86,6 +90,8 @@ control Classify(inout headers_t hdr, inout metadata_t meta, inout standard_meta
         }
         const default_action = NoAction();
     }
+
+    // From the controller.
 
     // A reclaim frees a request's entry just as its reply would, so it cannot hit another's.
     action accept_control(port_t port) {

@@ -1,6 +1,9 @@
 // Sends requests to their server, replies to their client, and other traffic on its way.
 
-control Forward(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control Forward(
+    inout headers_t hdr, inout metadata_t meta,
+    inout standard_metadata_t std
+) {
     counter(14, CounterType.packets) events;
     // Index NO_SERVER counts the packets of empty groups, which are dropped.
     counter(17, CounterType.packets) delivered;
@@ -8,7 +11,7 @@ control Forward(inout headers_t hdr, inout metadata_t meta, inout standard_metad
     action answer_arp(address_t address, mac_t mac) {
         hdr.ethernet.dst = hdr.ethernet.src;
         hdr.ethernet.src = SWITCH_MAC;
-        hdr.arp.opcode = 2;
+        hdr.arp.opcode = ARP_REPLY;
         hdr.arp.target_mac = hdr.arp.sender_mac;
         hdr.arp.target_address = hdr.arp.sender_address;
         hdr.arp.sender_mac = mac;
@@ -71,7 +74,7 @@ control Forward(inout headers_t hdr, inout metadata_t meta, inout standard_metad
             hdr.ipv4.src = meta.anycast;
         }
 
-        if (hdr.arp.isValid() && hdr.arp.opcode == 1) {
+        if (hdr.arp.isValid() && hdr.arp.opcode == ARP_REQUEST) {
             arp.apply();
         } else if (hdr.ipv4.isValid() && (meta.route == ROUTE_CLIENT || meta.route == ROUTE_PLAIN)) {
             route.apply();

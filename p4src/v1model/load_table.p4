@@ -6,21 +6,12 @@ control LoadCopy(in headers_t hdr, in load_op_t op, inout candidate_t candidate)
 
     action sample() {
         load_t cell;
-        load_t result = 0;
-        @atomic {
-            loads.read(cell, (bit<32>) candidate[8:0]);
-            result = cell;
-        }
-        candidate[31:16] = result;
+        loads.read(cell, (bit<32>) candidate[8:0]);
+        candidate[31:16] = cell;
     }
 
     action report() {
-        load_t cell;
-        @atomic {
-            loads.read(cell, (bit<32>) candidate[8:0]);
-            cell = hdr.racksched.load;
-            loads.write((bit<32>) candidate[8:0], cell);
-        }
+        loads.write((bit<32>) candidate[8:0], hdr.racksched.load);
     }
 
     table access {
@@ -58,7 +49,7 @@ control LoadTable(inout headers_t hdr, inout metadata_t meta) {
         meta.candidate_2[15:9] = 2;
     }
 
-    // The controller fills each row with distinct servers, and gives all an equal share.
+    // The controller fills each row with distinct servers, and gives each its share of the rows.
     table sample {
         key = {
             meta.group: exact @name("group");
@@ -70,8 +61,8 @@ control LoadTable(inout headers_t hdr, inout metadata_t meta) {
     }
 
     apply {
-        draw_row();
         if (meta.load_op == LOAD_SAMPLE) {
+            draw_row();
             sample.apply();
         }
         copy_1.apply(hdr, meta.load_op, meta.candidate_1);

@@ -1,5 +1,8 @@
 // Only whole IPv4 packets without options, to or from a service's port, can be RackSched's.
 
+const bit<4> NO_OPTIONS = 5;  // a header's length, in words
+const bit<14> WHOLE_PACKET = 0;
+
 parser IngressParser(
     packet_in packet, out headers_t hdr, inout metadata_t meta, inout standard_metadata_t std
 ) {
@@ -33,7 +36,7 @@ parser IngressParser(
         meta.old_src = hdr.ipv4.src;
         meta.old_dst = hdr.ipv4.dst;
         transition select(hdr.ipv4.ihl, hdr.ipv4.fragment, hdr.ipv4.protocol) {
-            (5, 0, 17): parse_udp_ports;
+            (NO_OPTIONS, WHOLE_PACKET, PROTOCOL_UDP): parse_udp_ports;
             default: accept;
         }
     }

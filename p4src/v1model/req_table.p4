@@ -11,8 +11,8 @@ struct key_t {
     bit<32> owner;  // the client ID, with SLOT_FREE once the request has ended
 }
 
-// `found` is the slot's owner XOR the packet's: 0 for the request's own entry, with SLOT_FREE
-// if the slot was free, and anything else if another request holds it.
+// A stage's `found` is the slot's owner XOR the packet's, which these patterns tell apart.
+
 control ReqStage(
     inout headers_t hdr, in table_op_t op, in bit<32> owner, in candidate_t choice,
     in slot_index_t index, in bit<32> found_before,
@@ -20,7 +20,7 @@ control ReqStage(
 )(bit<32> slots, bit<8> stage, bit<32> bitmap_words) {
     register<bit<64>>(slots) keys;
 
-    // BMv2's registers hold plain bits, and start at 0.
+    // A register of v1model holds plain bits, and starts at 0.
     action read_keys(in bit<32> at, out key_t cell) {
         bit<64> raw;
         keys.read(raw, at);
@@ -30,8 +30,9 @@ control ReqStage(
 
     register<server_t>(slots) servers;
     // Lets the controller skip free slots, since it reads registers one packet at a time.
-    register<bit<256>>(bitmap_words) taken;
+    register<word_t>(bitmap_words) taken;
 
+    // Takes the slot if it is free.
     action join() {
         key_t cell;
         bit<32> result = 0;
@@ -49,31 +50,30 @@ control ReqStage(
         found = result ^ owner;
     }
 
+    // An earlier stage holds the request, so only looks for an older entry.
     action find() {
         key_t cell;
         bit<32> result = 0;
-        @atomic {
-            read_keys((bit<32>) index, cell);
-            if (cell.owner == owner && cell.request_id == hdr.racksched.request_id) {
-                result = cell.owner;
-            }
+        read_keys((bit<32>) index, cell);
+        if (cell.owner == owner && cell.request_id == hdr.racksched.request_id) {
+            result = cell.owner;
         }
         found = result ^ owner;
         settled = 1;
     }
 
+    // Looks for the request's entry, even a freed one.
     action recall() {
         key_t cell;
         bit<32> result = 0;
-        @atomic {
-            read_keys((bit<32>) index, cell);
-            if (cell.request_id == hdr.racksched.request_id) {
-                result = cell.owner;
-            }
+        read_keys((bit<32>) index, cell);
+        if (cell.request_id == hdr.racksched.request_id) {
+            result = cell.owner;
         }
         found = result ^ owner;
     }
 
+    // Frees the slot if it is the request's.
     action release() {
         key_t cell;
         bit<32> result = 0;
@@ -107,25 +107,14 @@ control ReqStage(
     }
 
     action remember() {
-        server_t cell;
-        server_t result = 0;
-        @atomic {
-            servers.read(cell, (bit<32>) index);
-            cell = choice[15:0] & SERVER_MASK;
-            result = cell;
-            servers.write((bit<32>) index, cell);
-        }
-        server = result;
+        server = choice[15:0] & SERVER_MASK;
+        servers.write((bit<32>) index, server);
     }
 
     action look_up() {
         server_t cell;
-        server_t result = 0;
-        @atomic {
-            servers.read(cell, (bit<32>) index);
-            result = cell;
-        }
-        server = result;
+        servers.read(cell, (bit<32>) index);
+        server = cell;
     }
 
     table access_server {
@@ -143,11 +132,12 @@ control ReqStage(
     }
 
     action flip_taken() {
-        bit<32> slot = (bit<32>) index;
-        bit<256> word;
+        bit<32> at = (bit<32>) index >> 6;
+        bit<8> place = (bit<8>) index & 63;
+        word_t word;
         @atomic {
-            taken.read(word, slot >> 8);
-            taken.write(slot >> 8, word ^ ((bit<256>) 1 << slot[7:0]));
+            taken.read(word, at);
+            taken.write(at, word ^ ((word_t) 1 << place));
         }
     }
 
@@ -161,6 +151,30 @@ control ReqStage(
         taken.read(hdr.bitmap.word_5, hdr.ctrl.index + 5);
         taken.read(hdr.bitmap.word_6, hdr.ctrl.index + 6);
         taken.read(hdr.bitmap.word_7, hdr.ctrl.index + 7);
+        taken.read(hdr.bitmap.word_8, hdr.ctrl.index + 8);
+        taken.read(hdr.bitmap.word_9, hdr.ctrl.index + 9);
+        taken.read(hdr.bitmap.word_10, hdr.ctrl.index + 10);
+        taken.read(hdr.bitmap.word_11, hdr.ctrl.index + 11);
+        taken.read(hdr.bitmap.word_12, hdr.ctrl.index + 12);
+        taken.read(hdr.bitmap.word_13, hdr.ctrl.index + 13);
+        taken.read(hdr.bitmap.word_14, hdr.ctrl.index + 14);
+        taken.read(hdr.bitmap.word_15, hdr.ctrl.index + 15);
+        taken.read(hdr.bitmap.word_16, hdr.ctrl.index + 16);
+        taken.read(hdr.bitmap.word_17, hdr.ctrl.index + 17);
+        taken.read(hdr.bitmap.word_18, hdr.ctrl.index + 18);
+        taken.read(hdr.bitmap.word_19, hdr.ctrl.index + 19);
+        taken.read(hdr.bitmap.word_20, hdr.ctrl.index + 20);
+        taken.read(hdr.bitmap.word_21, hdr.ctrl.index + 21);
+        taken.read(hdr.bitmap.word_22, hdr.ctrl.index + 22);
+        taken.read(hdr.bitmap.word_23, hdr.ctrl.index + 23);
+        taken.read(hdr.bitmap.word_24, hdr.ctrl.index + 24);
+        taken.read(hdr.bitmap.word_25, hdr.ctrl.index + 25);
+        taken.read(hdr.bitmap.word_26, hdr.ctrl.index + 26);
+        taken.read(hdr.bitmap.word_27, hdr.ctrl.index + 27);
+        taken.read(hdr.bitmap.word_28, hdr.ctrl.index + 28);
+        taken.read(hdr.bitmap.word_29, hdr.ctrl.index + 29);
+        taken.read(hdr.bitmap.word_30, hdr.ctrl.index + 30);
+        taken.read(hdr.bitmap.word_31, hdr.ctrl.index + 31);
     }
 
     // Answers with the slot's key and server. Client ID 0 says that it is free.
@@ -175,8 +189,10 @@ control ReqStage(
     }
 
     apply {
-        access_key.apply();
-        access_server.apply();
+        @atomic {
+            access_key.apply();
+            access_server.apply();
+        }
         if ((op == TABLE_JOIN && found >= SLOT_FREE) || (op == TABLE_RELEASE && found == 0)) {
             flip_taken();
         } else if (hdr.ctrl.isValid() && hdr.ctrl.stage == stage) {
@@ -190,31 +206,34 @@ control ReqStage(
 }
 
 control ReqTable(inout headers_t hdr, inout metadata_t meta) {
-    ReqStage(32768, 1, 128) stage_1;
-    ReqStage(16384, 2, 64) stage_2;
-    ReqStage(16384, 3, 64) stage_3;
+    ReqStage(32768, 1, 512) stage_1;
+    ReqStage(16384, 2, 256) stage_2;
+    ReqStage(16384, 3, 256) stage_3;
 
     action hash_1() {
         bit<64> mixed = (bit<64>) (hdr.racksched.client_id ++ hdr.racksched.request_id);
         mixed = mixed * 0xf64307fa2de51067;
-        meta.index_1 = (slot_index_t) mixed[63:49];
+        meta.index_1 = (slot_index_t) mixed[63:49];  // the top bits are the best mixed
     }
 
     action hash_2() {
         bit<64> mixed = (bit<64>) (hdr.racksched.client_id ++ hdr.racksched.request_id);
         mixed = mixed * 0x5cb3c84265b818c5;
-        meta.index_2 = (slot_index_t) mixed[63:50];
+        meta.index_2 = (slot_index_t) mixed[63:50];  // the top bits are the best mixed
     }
 
     action hash_3() {
         bit<64> mixed = (bit<64>) (hdr.racksched.client_id ++ hdr.racksched.request_id);
         mixed = mixed * 0x41167b3d43a75fdf;
-        meta.index_3 = (slot_index_t) mixed[63:50];
+        meta.index_3 = (slot_index_t) mixed[63:50];  // the top bits are the best mixed
     }
 
     action use_fallback() {
         meta.server = meta.fallback[15:0];
     }
+
+    // Marks a server that an operator took out, so that a new controller leaves it out.
+    action draining() { }
 
     // A request leaves its server only if that is no longer one of the group.
     table member {
@@ -222,7 +241,7 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
             meta.group: exact @name("group");
             meta.server: exact @name("server");
         }
-        actions = { NoAction; @defaultonly use_fallback; }
+        actions = { NoAction; draining; @defaultonly use_fallback; }
         const default_action = use_fallback();
         size = 16;
     }
@@ -233,12 +252,18 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
         hash_3();
 
         // The first stage has none before it; the owner itself reads as "held by another".
-        stage_1.apply(hdr, meta.table_op, meta.owner, meta.choice, meta.index_1,
-            meta.owner, meta.settled, meta.found_1, meta.server_1);
-        stage_2.apply(hdr, meta.table_op, meta.owner, meta.choice, meta.index_2,
-            meta.found_1, meta.settled, meta.found_2, meta.server_2);
-        stage_3.apply(hdr, meta.table_op, meta.owner, meta.choice, meta.index_3,
-            meta.found_2, meta.settled, meta.found_3, meta.server_3);
+        stage_1.apply(
+            hdr, meta.table_op, meta.owner, meta.choice, meta.index_1,
+            meta.owner, meta.settled, meta.found_1, meta.server_1
+        );
+        stage_2.apply(
+            hdr, meta.table_op, meta.owner, meta.choice, meta.index_2,
+            meta.found_1, meta.settled, meta.found_2, meta.server_2
+        );
+        stage_3.apply(
+            hdr, meta.table_op, meta.owner, meta.choice, meta.index_3,
+            meta.found_2, meta.settled, meta.found_3, meta.server_3
+        );
 
         if (meta.server_3 != NO_SERVER) {
             meta.server = meta.server_3;
@@ -257,7 +282,7 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
                 meta.event = EVENT_RECLAIMED;
             }
         }
-        if (meta.table_op != TABLE_NONE) {
+        if (meta.route == ROUTE_SERVER) {
             member.apply();
         }
     }

@@ -5,7 +5,7 @@ control Select(in headers_t hdr, inout metadata_t meta) {
     action hash_bucket() {
         bit<64> mixed = (bit<64>) (hdr.racksched.client_id ++ hdr.racksched.request_id);
         mixed = mixed * 0x4b1239300d3e1f29;
-        meta.bucket = (row_t) mixed[63:55];
+        meta.bucket = (row_t) mixed[63:55];  // the top bits are the best mixed
     }
 
     action set_fallback(server_t server) {
@@ -24,12 +24,14 @@ control Select(in headers_t hdr, inout metadata_t meta) {
     }
 
     apply {
-        hash_bucket();
-        buckets.apply();
-        if (meta.load_op != LOAD_SAMPLE) {
-            meta.choice = meta.fallback;
-        } else {
-            meta.choice = meta.candidate_1 < meta.candidate_2 ? meta.candidate_1 : meta.candidate_2;
+        if (meta.route == ROUTE_SERVER) {
+            hash_bucket();
+            buckets.apply();
+            if (meta.load_op != LOAD_SAMPLE) {
+                meta.choice = meta.fallback;
+            } else {
+                meta.choice = meta.candidate_1 < meta.candidate_2 ? meta.candidate_1 : meta.candidate_2;
+            }
         }
     }
 }

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from racksched.codegen.generate import MULTIPLIERS, POLYNOMIALS
+from racksched.codegen.layout import MULTIPLIERS, POLYNOMIALS
 from racksched.layers import PacketType
 
 

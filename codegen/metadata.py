@@ -1,0 +1,81 @@
+"""The metadata that a program's controls pass along."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from racksched.codegen.layout import Layout
+from racksched.codegen.plan import Plan
+
+
+@dataclass(frozen=True)
+class Variable:
+    type: str
+    name: str
+    meaning: str
+    survives_resubmit: bool = False
+    is_whole_word: bool = False  # on a Tofino it must not be split over containers
+
+    @property
+    def zero(self) -> str:
+        return "false" if self.type == "bool" else "0"
+
+
+def metadata_for(plan: Plan, layout: Layout, target: str) -> list[Variable]:
+    own = _v1model(plan) if target == "v1model" else _tna(plan, layout)
+    return [*_scheduling(plan, layout), *_affinity(plan, layout), *own]
+
+
+def _scheduling(plan: Plan, layout: Layout) -> Iterator[Variable]:
+    yield Variable("table_op_t", "table_op", "")
+    yield Variable("load_op_t", "load_op", "")
+    yield Variable("route_t", "route", "")
+    yield Variable("event_t", "event", "")
+    yield Variable("result_t", "result", "")
+    yield Variable("group_t", "group", "the servers of one service and locality")
+    if plan.hinted:
+        yield Variable("pool_t", "pool", "")
+    if plan.round_robin:
+        yield Variable("server_t", "last_turn", "after which the group starts again")
+        yield Variable("server_t", "turn", "the row of the sampling table")
+    elif plan.candidates:
+        yield Variable("row_t", "row", "of the sampling table, drawn at random")
+    yield Variable("address_t", "anycast", "that a reply will seem to come from")
+    yield Variable("server_t", "sender", "if the packet comes from a server")
+    if plan.hinted:
+        yield Variable("server_t", "hint", "beats the candidates, if it is active")
+        yield Variable("bit<1>", "hint_is_active", "")
+    if plan.stack_bits:
+        yield Variable("bit<16>", "stack_top", "")
+    for number in layout.candidates:
+        yield Variable("candidate_t", f"candidate_{number}", "")
+    yield Variable("row_t", "bucket", "the hash of the request's key")
+    yield Variable("candidate_t", "fallback", "that bucket's server")
+    yield Variable("candidate_t", "choice", "the server that a new entry would name")
+
+
+def _affinity(plan: Plan, layout: Layout) -> Iterator[Variable]:
+    if plan.hand_backs:
+        yield Variable("server_t", "claim", "the entry that a hand-back expects to find")
+    yield Variable("bit<32>", "owner", "the client ID, as a slot holds it", is_whole_word=True)
+    yield Variable("bit<1>", "settled", "an earlier ReqTable stage holds this request")
+    for stage in layout.stages:
+        yield Variable("slot_index_t", f"index_{stage.number}", "")
+        yield Variable("bit<32>", f"found_{stage.number}", "", is_whole_word=True)
+        yield Variable("server_t", f"server_{stage.number}", "")
+    yield Variable("server_t", "server", "where the request goes")
+
+
+def _v1model(plan: Plan) -> Iterator[Variable]:
+    yield Variable("address_t", "old_src", "as the packet came, for the L4 checksum")
+    yield Variable("address_t", "old_dst", "")
+    if plan.proactive:
+        yield Variable("server_t", "winner", "of the first pass", survives_resubmit=True)
+
+
+def _tna(plan: Plan, layout: Layout) -> Iterator[Variable]:
+    yield Variable("bit<16>", "residual", "the L4 checksum less the addresses")
+    if plan.proactive:
+        yield Variable("candidate_t", "winner", "resubmitted data must fill its container")
+    yield Variable("bool", "update_ipv4", "which checksums the deparser mends")
+    for transport in layout.transports:
+        yield Variable("bool", f"update_{transport.name}", "")
