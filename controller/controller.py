@@ -1,6 +1,5 @@
 """Keeps one switch's tables in step with the rack and its membership."""
 
-import logging
 import threading
 import time
 from collections.abc import Callable
@@ -12,12 +11,13 @@ from racksched.codegen.generate import Program, generate
 from racksched.controller import entries
 from racksched.controller.device import Device
 from racksched.controller.health import Health
-from racksched.controller.membership import Membership, State, admit, follow_rack
+from racksched.controller.membership import Member, Membership, State, admit, follow_rack
 from racksched.controller.sweep import StaleFinder
+from racksched.controller.tally import read_heard, read_work
 from racksched.errors import InputError, RackSchedError, unknown_name
 from racksched.model.rack import Rack
 
-log = logging.getLogger(__name__)
+_RESULTS = ("served", "failed", "refused", "expired", "handed_back")
 
 
 def _program_for(rack: Rack, capacity: int | None, target: str) -> Program:
@@ -43,7 +43,6 @@ class Controller:
         self.occupancy = 0
         self._clock = clock
         self._lock = threading.RLock()
-        self._health = Health()
         self._stale = StaleFinder()
         self._ports = device.find_ports(rack)
         self.program = self._ensure_program(remembered, replace_program)
@@ -57,6 +56,7 @@ class Controller:
             self.membership = entries.adopt(rack, plan, self._installed)
         else:
             self.membership = remembered or Membership.of(rack, plan.capacity, self._ports.numbers)
+        self._health = Health(self.membership, read_heard(device), read_work(device))
         self._sync()
 
     def _ensure_program(self, remembered: Membership | None, replace_program: bool) -> Program:
@@ -77,6 +77,7 @@ class Controller:
 
     def _sync(self) -> None:
         plan = self.program.plan
+        self.membership.shares = self._health.shares(self._clock(), self.rack, self.membership)
         wanted = entries.tables_for(self.rack, plan, self.membership, self._ports, self._installed)
         for batch in entries.writes(self._installed, wanted):
             self.device.write_table(*batch)
@@ -97,12 +98,15 @@ class Controller:
     def remove(self, name: str) -> None:
         self._withdraw(name, State.LEAVING)
 
+    def _member(self, name: str) -> Member:
+        members = {each.name.lower(): each for each in self.membership.members.values()}
+        if name.lower() not in members:
+            raise InputError(unknown_name("member", name, members))
+        return members[name.lower()]
+
     def _withdraw(self, name: str, state: State) -> None:
         with self._lock:
-            members = {each.name.lower(): each for each in self.membership.members.values()}
-            member = members.get(name.lower())
-            if member is None:
-                raise InputError(unknown_name("member", name, members))
+            member = self._member(name)
             if member.state != State.LEAVING:
                 self.membership.set_state(member.id, state, self._quiet_at())
                 self._sync()
@@ -116,7 +120,7 @@ class Controller:
             if program.plan.capacity > membership.capacity:
                 membership.capacity = program.plan.capacity + len(membership.members)
             changes = follow_rack(membership, rack, ports.numbers, self._quiet_at())
-            parts = ("clients", "uplink", "services", "localities", "timing")
+            parts = ("clients", "uplink", "services", "localities", "timing", "health")
             changes += [f"~ {p}" for p in parts if _outline(rack, p) != _outline(self.rack, p)]
             applied = not (dry_run or reasons)
             if applied:
@@ -126,19 +130,25 @@ class Controller:
             return {"changes": changes, "needs_new_program": reasons, "applied": applied}
 
     def check_health(self) -> None:
-        heard = self.device.read_counter("classify.heard")
+        heard = read_heard(self.device)
         with self._lock:
-            members = self.membership.members
-            spoke, dead = self._health.observe(
-                members, heard, self._clock(), self.rack.timing.dead_after
-            )
-            changes = [(n, State.ACTIVE) for n in spoke if members[n].state == State.DOWN]
-            changes += [(n, State.DOWN) for n in dead if members[n].state == State.ACTIVE]
-            for number, state in changes:
-                self.membership.set_state(number, state)
-                log.info("%s is %s", members[number].name, state)
-            if changes:
+            now, membership = self._clock(), self.membership
+            before = dict(membership.members), membership.shares
+            self._health.check(now, self.rack, membership, heard, lambda: read_work(self.device))
+            if before != (membership.members, self._health.shares(now, self.rack, membership)):
                 self._sync()
+
+    def unfinished(self, name: str) -> int:
+        """The requests that a server still holds, as far as the switch can tell."""
+        plan = self.program.plan
+        with self._lock:
+            member = self._member(name)
+            if self._health.is_silent(self._clock(), self.rack, member.id):
+                return 0
+        held = {slot[2:4] for slot in self.registers.taken_slots() if slot.server == member.id}
+        # A request that overflowed the table shows only in the load.
+        indexes = [plan.load_index(queue, member.id) for queue in range(plan.queues)]
+        return len(held) or int(bool(plan.load_copies) and any(self.registers.loads(indexes)))
 
     def finish_departures(self) -> None:
         with self._lock:
@@ -159,14 +169,16 @@ class Controller:
         plan = self.program.plan
         with self._lock:
             members = sorted(self.membership.members.values(), key=lambda member: member.id)
+            explained = self._health.explain(self._clock(), self.rack, self.membership)
         indexes = [plan.load_index(q, member.id) for member in members for q in range(plan.queues)]
         loads = iter(self.registers.loads(indexes) if plan.load_copies else [None] * len(indexes))
         counts = self.device.read_counter("forward.events")
         delivered = self.device.read_counter("forward.delivered")
-        heard = self.device.read_counter("classify.heard")
+        heard, work = read_heard(self.device), read_work(self.device)
         return {
             "policy": plan.policy,
             "adopted": self.adopted,
+            "failing_open": self._health.failing_open,
             "servers": [
                 {
                     "name": member.name,
@@ -174,7 +186,10 @@ class Controller:
                     "state": str(member.state),
                     "load": {queue.name: next(loads) for queue in self.rack.queues},
                     "packets": delivered[member.id],
-                    "heard": heard[member.id],
+                    "heard": sum(heard[member.id]),
+                    "requests": work[member.id].requests,
+                    "results": {name: getattr(work[member.id], name) for name in _RESULTS},
+                    **explained[member.id],
                 }
                 for member in members
             ],
@@ -183,6 +198,11 @@ class Controller:
             "overflows": counts[Event.OVERFLOW],
             "reclaimed": counts[Event.RECLAIMED],
             "no_server": delivered[0],
+            "drops": {
+                "no_server": delivered[0],
+                "rejected": counts[Event.REJECTED],
+                "unroutable": counts[Event.UNROUTABLE],
+            },
             "packets": {event.name.lower(): counts[event] for event in Event},
         }
 

@@ -126,6 +126,8 @@ class Daemon:
             return controller.status(request.get("read_table", False))
         if request["op"] == "apply":
             return controller.apply(load_rack(request["path"]), request["dry_run"])
+        if request["op"] == "unfinished":
+            return controller.unfinished(request["server"])
         change = {"add": controller.add, "drain": controller.drain, "remove": controller.remove}
         change[request["op"]](request["server"])
         log.info("%s %s", request["op"], request["server"])

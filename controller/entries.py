@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from ipaddress import IPv4Address
 
 from racksched.codegen.plan import Plan
-from racksched.codegen.rows import Row, rebalance
+from racksched.codegen.rows import Row, ease_in, turns
 from racksched.controller.device import Entries, Key, Ports
 from racksched.controller.membership import Member, Membership, State
 from racksched.model.rack import Rack
@@ -12,6 +12,8 @@ from racksched.protocol import wire
 
 Tables = dict[str, Entries]
 _IP_PROTOCOLS = {"udp": 17, "tcp": 6}
+# A hint can send a server any number of requests, so one that is warming waits for this share.
+_SHARE_FOR_HINTS = 0.5
 
 
 def table_names(plan: Plan) -> list[str]:
@@ -57,22 +59,30 @@ def tables_for(
     tables["classify.sender"] = {
         (m.port, _ip(m.address)): ("from_server", (m.id,)) for m in members
     }
-    tables["req_table.member"] = dict.fromkeys(membership.routable(), ("NoAction", ()))
+    tables["req_table.member"] = {
+        pair: ("draining" if membership.is_draining(*pair) else "NoAction", ())
+        for pair in membership.routable()
+    }
     tables |= {"choose.buckets": {}, "load_table.sample": {}, "hint.active": {}}
+    shares = membership.shares
     for group in range(plan.groups):
-        active = membership.active(group)
+        servers = membership.schedulable(group)
         old = _rows(installed.get("choose.buckets", {}), group, plan.buckets)
-        for number, row in enumerate(rebalance(old, active, plan.buckets, 1)):
+        # Each move of a bucket can split a request, so they are eased only where they schedule.
+        buckets = ease_in(old, servers, {} if plan.candidates else shares, plan.buckets, 1)
+        for number, row in enumerate(buckets):
             tables["choose.buckets"][group, number] = ("set_fallback", row)
         if plan.round_robin:
-            # Rows past the group's size stay filled, for packets that meet an older size.
-            rows: list[Row] = [(active[n % len(active)],) for n in range(plan.rows) if active]
+            # Rows past the cycle's end stay filled, for packets that meet an older length.
+            cycle = turns(servers, shares)
+            rows: list[Row] = [(cycle[n % len(cycle)],) for n in range(plan.rows) if cycle]
         else:
             old = _rows(installed.get("load_table.sample", {}), group, plan.rows)
-            rows = rebalance(old, active, plan.rows, plan.candidates)
+            rows = ease_in(old, servers, shares, plan.rows, plan.candidates)
         for number, row in enumerate(rows):
             tables["load_table.sample"][group, number] = ("set_candidates", row)
-        tables["hint.active"] |= {(group, server): ("accept_hint", ()) for server in active}
+        hinted = (server for server in servers if shares.get(server, 1) >= _SHARE_FOR_HINTS)
+        tables["hint.active"] |= {(group, server): ("accept_hint", ()) for server in hinted}
     return {name: tables[name] for name in table_names(plan)}
 
 
@@ -103,11 +113,12 @@ def _classes(rack: Rack, plan: Plan, membership: Membership) -> Tables:
     for group in rack.groups:
         service = rack.services[group.service]
         destination = _ip(service.address), _IP_PROTOCOLS[service.protocol], service.l4_port
-        turns = [max(len(membership.active(group.id)) - 1, 0)] if plan.round_robin else []
+        cycle = turns(membership.schedulable(group.id), membership.shares)
+        last_turn = [max(len(cycle) - 1, 0)] if plan.round_robin else []
         for queue in range(plan.queues):
             key = wire.VERSION, group.service, group.locality, queue
             pool = [plan.pool(group.id, queue)] if plan.hinted else []
-            requests[(*destination, *key)] = ("accept_request", (group.id, *pool, *turns))
+            requests[(*destination, *key)] = ("accept_request", (group.id, *pool, *last_turn))
             replies[key] = ("accept_reply", (group.id, *pool, _ip(service.address)))
     return {"classify.request_class": requests, "classify.reply_class": replies}
 
@@ -140,10 +151,13 @@ def adopt(rack: Rack, plan: Plan, installed: Tables) -> Membership:
     for (number,), (_, (port, mac, ip, _)) in installed["forward.deliver"].items():
         address = str(IPv4Address(ip))
         name = names.get(address, address)
-        groups, state = frozenset(g for g, s in scheduled if s == number), State.ACTIVE
+        marks = {
+            g: mark for (g, s), (mark, _) in installed["req_table.member"].items() if s == number
+        }
+        groups = frozenset(group for group, mark in marks.items() if mark != "draining")
+        state = State.ACTIVE if all((g, number) in scheduled for g in groups) else State.EJECTED
         if not groups:
-            groups = frozenset(g for g, s in installed["req_table.member"] if s == number)
-            state = State.DRAINING
+            groups, state = frozenset(marks), State.DRAINING
         if not groups:
             groups, state = frozenset(g.id for g in rack.groups if name in g.servers), State.DOWN
         members.append(Member(number, name, address, mac.to_bytes(6).hex(":"), port, groups, state))

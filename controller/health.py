@@ -1,27 +1,172 @@
-"""Decides which servers are alive, from the switch's count of each one's packets."""
+"""Takes servers out and lets them back, from what the switch has counted."""
 
-from collections.abc import Iterable, Sequence
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-# So that one long pause of the whole machine is not taken for death.
-_MISSED_POLLS = 3
+from racksched.controller.liveness import Liveness, back_off
+from racksched.controller.membership import Membership, State
+from racksched.controller.outliers import Outliers, Peers
+from racksched.controller.slow_start import SlowStart
+from racksched.controller.tally import Heard, Work
+from racksched.model.rack import Rack
+
+log = logging.getLogger(__name__)
+# Results take a switch longer to read than heartbeats, so a calm rack's are read less often.
+_CALM_POLLS = 5
+_REASONS = {
+    State.DOWN: "silent",
+    State.STOPPING: "stopping",
+    State.DRAINING: "drained",
+    State.LEAVING: "removed",
+}
+
+
+@dataclass
+class _Record:
+    """A server's history of ejection."""
+
+    reason: str = "inherited"  # from an earlier controller
+    until: float = -math.inf
+    in_a_row: int = 0
+    total: int = 0
+    on_trial: bool = False  # it has answered nothing since it came back
 
 
 class Health:
-    def __init__(self) -> None:
-        self._last: dict[int, tuple[int, float, int]] = {}  # count, when it last rose, polls since
+    def __init__(
+        self, membership: Membership, heard: Sequence[Heard], work: Sequence[Work]
+    ) -> None:
+        self._heard, self._work = heard, work
+        self._calm_polls = _CALM_POLLS
+        self._served_at = -math.inf
+        self._records: dict[int, _Record] = {}
+        self._liveness, self._outliers = Liveness(), Outliers(work)
+        self._slow_start = SlowStart(membership.having(State.ACTIVE))
 
-    def observe(
-        self, servers: Iterable[int], heard: Sequence[int], now: float, dead_after: float
-    ) -> tuple[set[int], set[int]]:
-        """The servers that spoke since the last poll, and those silent for too long."""
-        spoke, dead, last = set(), set(), {}
-        for server in servers:
-            count, since, polls = self._last.get(server, (heard[server], now, 0))
-            if heard[server] != count:
-                spoke.add(server)
-                since, polls = now, 0
-            elif now - since >= dead_after and polls >= _MISSED_POLLS:
-                dead.add(server)
-            last[server] = heard[server], since, polls + 1
-        self._last = last
-        return spoke, dead
+    @property
+    def failing_open(self) -> bool:
+        return self._liveness.failing_open
+
+    def check(
+        self,
+        now: float,
+        rack: Rack,
+        membership: Membership,
+        heard: Sequence[Heard],
+        read_work: Callable[[], Sequence[Work]],
+    ) -> None:
+        members, before, self._heard = membership.members, self._heard, heard
+        leaving = {s for s in members if heard[s].leaving > before[s].leaving}
+        spoke = {s for s in members if heard[s].staying > before[s].staying} - leaving
+        was_open = self.failing_open
+        self._liveness.hear(now, members, spoke, leaving)
+        self._records = {s: record for s, record in self._records.items() if s in members}
+        self._calm_polls += 1
+        quiet = any(map(self._liveness.is_quiet, membership.having(State.ACTIVE)))
+        if self._calm_polls >= _CALM_POLLS or quiet or membership.shares or self._outliers.is_alert:
+            self._judge_work(now, rack, membership, read_work())
+
+        watched = membership.having(State.ACTIVE, State.DOWN, State.STOPPING, State.EJECTED)
+        dead = self._liveness.dead(now, rack, set(watched))
+        for server, member in watched.items():
+            if server in leaving:
+                _move(membership, server, State.STOPPING)
+            elif server in dead:
+                _move(membership, server, State.DOWN)
+            elif member.state == State.EJECTED:
+                self._serve_time(now, rack, membership, server)
+            elif server in spoke or (member.state == State.DOWN and self.failing_open):
+                _move(membership, server, State.ACTIVE)
+        if self.failing_open != was_open:
+            lost = "no heartbeat gets through, so silent servers stay in: failing open"
+            log.warning(lost if self.failing_open else "no longer failing open")
+
+    def _judge_work(
+        self, now: float, rack: Rack, membership: Membership, work: Sequence[Work]
+    ) -> None:
+        latest = {server: work[server].since(self._work[server]) for server in membership.members}
+        self._work, self._calm_polls = work, 0
+        given = {server for server, each in latest.items() if each.requests}
+        self._liveness.count(now, given, any(each.heartbeat for each in latest.values()))
+        if any(each.served for each in latest.values()):
+            self._served_at = now
+        for server, record in self._records.items():
+            record.on_trial &= not latest[server].answered
+        on_trial = {server for server, record in self._records.items() if record.on_trial}
+        peers = _peers(rack, membership)
+        verdicts = self._outliers.observe(
+            now, work, peers, on_trial, rack.health, rack.timing.deadline
+        )
+        for server, reason in verdicts.items():
+            if _may_eject(rack, membership, server):
+                record = self._records.setdefault(server, _Record())
+                if now - record.until > rack.health.max_back_off:
+                    record.in_a_row = 0
+                record.reason, record.until = reason, now + back_off(rack, record.in_a_row)
+                record.in_a_row, record.total = record.in_a_row + 1, record.total + 1
+                _move(membership, server, State.EJECTED, f" for {record.until - now:g} s: {reason}")
+
+    def _serve_time(self, now: float, rack: Rack, membership: Membership, server: int) -> None:
+        record = self._records.setdefault(server, _Record(until=now + rack.health.back_off))
+        if now >= record.until:
+            record.on_trial = True
+            _move(membership, server, State.ACTIVE, " on trial")
+
+    def shares(self, now: float, rack: Rack, membership: Membership) -> dict[int, float]:
+        busy = now - self._served_at <= rack.timing.deadline
+        return self._slow_start.shares(now, rack, membership.having(State.ACTIVE), self._work, busy)
+
+    def is_silent(self, now: float, rack: Rack, server: int) -> bool:
+        return not self.failing_open and server in self._liveness.silent(now, rack)
+
+    def explain(self, now: float, rack: Rack, membership: Membership) -> dict[int, dict[str, Any]]:
+        """For each server, why it gets less than its full share or is in doubt."""
+        unheard = self._liveness.silent(now, rack) if self.failing_open else set()
+        explained = {}
+        for server, member in membership.members.items():
+            record = self._records.get(server, _Record())
+            reason, share, retry_in = _REASONS.get(member.state), 0.0, None
+            if member.state == State.EJECTED:
+                reason, retry_in = record.reason, round(max(record.until - now, 0), 3)
+            elif member.state == State.ACTIVE:
+                share = membership.shares.get(server, 1.0)
+                reason = "warming" if share < 1 else "unheard" if server in unheard else None
+            explained[server] = {
+                "reason": reason,
+                "share": share,
+                "retry_in": retry_in,
+                "ejections": record.total,
+            }
+        return explained
+
+
+def _move(membership: Membership, server: int, state: State, detail: str = "") -> None:
+    if (member := membership.members[server]).state != state:
+        membership.set_state(server, state)
+        log.info("%s is %s%s", member.name, state, detail)
+
+
+def _peers(rack: Rack, membership: Membership) -> dict[int, Peers]:
+    """A service's only server is left out, since nothing shows that another would do better."""
+    active = membership.having(State.ACTIVE)
+    groups = [{s for s, member in active.items() if g.id in member.groups} for g in rack.groups]
+    services = (groups[group.id] for group in rack.groups if not group.locality)
+    alone = {server for servers in services if len(servers) == 1 for server in servers}
+    return {
+        server: [groups[group] - {server} for group in member.groups]
+        for server, member in active.items()
+        if server not in alone
+    }
+
+
+def _may_eject(rack: Rack, membership: Membership, server: int) -> bool:
+    alive = membership.having(State.ACTIVE, State.EJECTED).values()
+    for group in membership.members[server].groups:
+        states = [member.state for member in alive if group in member.groups]
+        most = min(rack.health.max_ejected * len(states), len(states) - 1)
+        if not rack.groups[group].locality and states.count(State.EJECTED) + 1 > most:
+            return False
+    return True

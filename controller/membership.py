@@ -11,6 +11,8 @@ from racksched.model.rack import Rack, ServerHost
 class State(StrEnum):
     ACTIVE = "active"
     DOWN = "down"  # silent, or added and not yet heard from
+    EJECTED = "ejected"  # alive, but out for a while because of its results
+    STOPPING = "stopping"  # has asked for nothing new, and finishes what it has
     DRAINING = "draining"  # finishes what it has, and gets nothing new
     LEAVING = "leaving"  # draining, and forgotten once its requests' deadlines have passed
 
@@ -30,6 +32,7 @@ class Membership:
     def __init__(self, capacity: int, members: Iterable[Member] = ()) -> None:
         self.capacity = capacity
         self.members = {member.id: member for member in members}
+        self.shares: dict[int, float] = {}  # of the servers that are being eased in
         # (group, server) -> when the last request that it was given there has ended.
         self._lingering: dict[tuple[int, int], float] = {}
 
@@ -47,12 +50,19 @@ class Membership:
     def at(self, address: str) -> Member | None:
         return next((each for each in self.members.values() if each.address == address), None)
 
-    def active(self, group: int) -> list[int]:
-        return sorted(
-            member.id
-            for member in self.members.values()
-            if member.state == State.ACTIVE and group in member.groups
-        )
+    def having(self, *states: State) -> dict[int, Member]:
+        return {number: each for number, each in self.members.items() if each.state in states}
+
+    def schedulable(self, group: int) -> list[int]:
+        """Who gets the group's new requests. An ejected server is better than none."""
+        for state in (State.ACTIVE, State.EJECTED):
+            if found := [n for n, member in self.having(state).items() if group in member.groups]:
+                return sorted(found)
+        return []
+
+    def is_draining(self, group: int, server: int) -> bool:
+        member = self.members[server]
+        return member.state == State.DRAINING or group not in member.groups
 
     def routable(self) -> set[tuple[int, int]]:
         """The (group, server) pairs that requests under way may still use."""
@@ -116,7 +126,9 @@ def admit(
 ) -> None:
     """Make `server` a member. A new one waits to be heard from, which also sets its load."""
     known = membership.at(server.address)
-    state = State.ACTIVE if known and known.state != State.DOWN else State.DOWN
+    state = known.state if known else State.DOWN
+    if state not in (State.DOWN, State.STOPPING):
+        state = State.ACTIVE
     number = known.id if known else membership.free_id()
     membership.put(describe(rack, server, number, ports, state), quiet)
 

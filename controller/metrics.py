@@ -17,6 +17,16 @@ _TOTALS = (
     (CounterMetricFamily, "reclaimed", "Stale entries that were freed."),
     (CounterMetricFamily, "no_server", "Packets dropped because their group was empty."),
 )
+_OF_SERVERS = (
+    (GaugeMetricFamily, "state", "state", "1 if so."),
+    (GaugeMetricFamily, "reason", "reason", "1 for why it is out, held back or in doubt."),
+    (GaugeMetricFamily, "share", None, "How much of its full share it gets."),
+    (GaugeMetricFamily, "load", "queue", "As reported."),
+    (CounterMetricFamily, "packets", None, "Delivered."),
+    (CounterMetricFamily, "requests", None, "Scheduled."),
+    (CounterMetricFamily, "results", "result", "Requests, by how they ended."),
+    (CounterMetricFamily, "ejections", None, "Times taken out for its results."),
+)
 
 
 class _StatusCollector(Collector):
@@ -33,22 +43,30 @@ class _StatusCollector(Collector):
             return
         for family, key, meaning in _TOTALS:
             yield family(f"racksched_{key}", meaning, status[key])
-        packets = CounterMetricFamily("racksched_packets", "By outcome.", labels=["outcome"])
-        for outcome, count in status["packets"].items():
-            packets.add_metric([outcome], count)
-        state = GaugeMetricFamily("racksched_server_state", "1 if so.", labels=["server", "state"])
-        load = GaugeMetricFamily(
-            "racksched_server_load", "As reported.", labels=["server", "queue"]
-        )
-        sent = CounterMetricFamily("racksched_server_packets", "Delivered.", labels=["server"])
-        for server in status["servers"]:
-            sent.add_metric([server["name"]], server["packets"])
-            for each in State:
-                state.add_metric([server["name"], each], int(each == server["state"]))
-            for queue, value in server["load"].items():
+        failing_open = int(status["failing_open"])
+        yield GaugeMetricFamily("racksched_failing_open", "1 if no heartbeat comes.", failing_open)
+        for key, label in (("packets", "outcome"), ("drops", "reason")):
+            counts = CounterMetricFamily(f"racksched_{key}", f"By {label}.", labels=[label])
+            for name, count in status[key].items():
+                counts.add_metric([name], count)
+            yield counts
+        yield from _of_servers(status["servers"])
+
+
+def _of_servers(servers: list[dict[str, Any]]) -> Iterator[Metric]:
+    for family, key, label, meaning in _OF_SERVERS:
+        labels = ["server", label] if label else ["server"]
+        metric = family(f"racksched_server_{key}", meaning, labels=labels)
+        for server in servers:
+            values = server[key]
+            if key == "state":
+                values = {str(state): int(state == values) for state in State}
+            elif key == "reason":
+                values = {values: 1} if values else {}
+            for name, value in values.items() if label else [("", values)]:
                 if value is not None:
-                    load.add_metric([server["name"], queue], value)
-        yield from (packets, state, load, sent)
+                    metric.add_metric([server["name"], name][: len(labels)], value)
+        yield metric
 
 
 def serve_metrics(listen: str, status: Callable[[], dict[str, Any]]) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from racksched.codegen import contract
 from racksched.codegen.contract import ControlOp
-from racksched.codegen.plan import Plan
+from racksched.codegen.plan import SERVER_BITS, Plan
 from racksched.controller.device import Slot
 from racksched.protocol import wire
 
@@ -16,6 +16,7 @@ _CONTROL = struct.Struct(
 _HEADER_AT = len(_ETHERNET) + _CONTROL.size
 _BITMAP_AT = _HEADER_AT + wire.HEADER_SIZE
 _WORD_BYTES = contract.BITMAP_WORD_BITS // 8
+_SERVER_MASK = (1 << SERVER_BITS) - 1  # above it, an entry counts its moves
 
 
 def control_frame(op: ControlOp, stage: int, index: int, slot: Slot | None = None) -> bytes:
@@ -68,7 +69,8 @@ class PacketRegisters:
         for position, answer in zip(positions, self._exchange(frames), strict=True):
             key, _ = wire.decode(answer[_HEADER_AT:_BITMAP_AT])
             if key.client_id:
-                slots.append(Slot(stage, position, key.client_id, key.request_id, _value(answer)))
+                server = _value(answer) & _SERVER_MASK
+                slots.append(Slot(stage, position, key.client_id, key.request_id, server))
         return slots
 
     def loads(self, indexes: Sequence[int]) -> list[int]:
@@ -106,7 +108,7 @@ class BulkRegisters:
             taken = [at for at, owner in enumerate(keys["owner"]) if owner < contract.SLOT_FREE]
             servers = self._plain(f"req_table.stage_{stage}.servers", taken)
             slots += [
-                Slot(stage, at, keys["owner"][at], keys["request_id"][at], server)
+                Slot(stage, at, keys["owner"][at], keys["request_id"][at], server & _SERVER_MASK)
                 for at, server in zip(taken, servers, strict=True)
             ]
         return slots

@@ -7,6 +7,8 @@ from racksched.cli.display import print_json, print_table
 from racksched.cli.options import add_json_option, add_name_option, ask_controller
 from racksched.errors import InputError, RackSchedError
 
+_SETBACKS = ("failed", "refused", "expired")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_name_option(parser)
@@ -14,18 +16,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--watch", action="store_true", help="redraw every second")
 
 
+def _why(server: dict[str, Any]) -> str:
+    if server["reason"] == "warming":
+        return f"warming, {server['share']:.0%}"
+    if server["retry_in"] is not None:
+        return f"{server['reason']}, retry in {server['retry_in']:.0f} s"
+    return server["reason"] or ""
+
+
 def _show(status: dict[str, Any]) -> None:
     print_table(
         f"Policy {status['policy']}",
-        ("server", "address", "state", "load", "packets"),
+        ("server", "address", "state", "why", "load", "packets", *_SETBACKS),
         [
             (
                 *(server[key] for key in ("name", "address", "state")),
+                _why(server),
                 " ".join("-" if load is None else str(load) for load in server["load"].values()),
                 server["packets"],
+                *(server["results"][key] for key in _SETBACKS),
             )
             for server in status["servers"]
         ],
+    )
+    if status["failing_open"]:
+        print(
+            "Failing open: no heartbeat reaches the switch, so silent servers still get requests."
+        )
+    print(
+        "Dropped: {rejected} invalid requests, {unroutable} with no route".format(**status["drops"])
     )
     print(
         "ReqTable: {entries} of {slots} slots taken, {overflows} overflows, {reclaimed} reclaimed; "

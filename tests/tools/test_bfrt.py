@@ -123,18 +123,18 @@ def test_another_racks_program_is_noticed(device, keys):
 
 def test_threads_never_start_two_transfers_of_one_table(device):
     with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(device.read_counter, ["classify.heard"] * 100)) == [[0] * 12] * 100
+        assert list(pool.map(device.read_counter, ["tally.scheduled"] * 100)) == [[0] * 12] * 100
 
 
 def test_a_locked_switch_is_lost_only_for_now(server, device):
     server.locked = True
     with pytest.raises(SwitchLost):
-        device.read_counter("classify.heard")
+        device.read_counter("tally.scheduled")
 
 
 def test_a_switch_that_has_gone_is_reported_as_lost(server, device):
     server.close()
     with pytest.raises(SwitchLost):
-        device.read_counter("classify.heard")
+        device.read_counter("tally.scheduled")
     with pytest.raises(SwitchLost, match="is bf_switchd running"):
         BfrtDevice(server.address, "tofino")

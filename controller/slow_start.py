@@ -1,0 +1,42 @@
+"""Decides what share of its full traffic a server gets while it is new."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from racksched.codegen.plan import ROUNDS
+from racksched.controller.membership import Member
+from racksched.controller.tally import Work
+from racksched.model.rack import Rack
+
+
+class SlowStart:
+    def __init__(self, active: Mapping[int, Member]) -> None:
+        self._active = active
+        self._ramps: dict[int, tuple[float, Work]] = {}  # when each began, and the work till then
+
+    def shares(
+        self, now: float, rack: Rack, active: Mapping[int, Member], work: Sequence[Work], busy: bool
+    ) -> dict[int, float]:
+        """For the servers that are still warming. Only a `busy` rack has anything to ease."""
+        warm = {s: member for s, member in self._active.items() if s not in self._ramps}
+        # A group that loses a warm server needs the capacity of the others at once.
+        short = {
+            g for server, member in warm.items() if server not in active for g in member.groups
+        }
+        if busy:
+            self._ramps |= {server: (now, work[server]) for server in active.keys() - self._active}
+        self._active = active
+        workers = {server.address: server.workers for server in rack.servers}
+        duration, shares = rack.health.slow_start, {}
+        for server, (began, before) in self._ramps.items():
+            if not duration or server not in active or active[server].groups & short:
+                continue
+            age = now - began
+            if work[server].since(before).backlog >= workers.get(active[server].address, 1):
+                # Lost packets also look like a backlog, so this cannot go on for ever.
+                if age < duration + rack.timing.deadline:
+                    shares[server] = 0.0
+            elif age < duration:
+                shares[server] = math.floor(ROUNDS * age / duration + 1) / ROUNDS
+        self._ramps = {server: self._ramps[server] for server in shares}
+        return shares
