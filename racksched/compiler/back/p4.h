@@ -1,0 +1,143 @@
+// What generated programs are written in. It builds for BPF and for the host, and needs no libc.
+#ifndef P4_H
+#define P4_H
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+
+#define P4_INLINE static inline __attribute__((always_inline, unused))
+#define P4_LINE __attribute__((aligned(64)))
+// The control plane changes a table by single stores, so each link is read exactly once.
+#define P4_LINK(place) (*(const volatile __typeof__(place) *)&(place))
+
+#ifdef __bpf__
+// Keeps the check that follows, which the verifier needs even where the compiler does not.
+#define P4_OPAQUE(value) __asm__ volatile("" : "+r"(value))
+// The kernel allows unaligned access, but clang would go byte by byte if it knew of it.
+#define P4_ANYWHERE __attribute__((may_alias))
+#else
+#define P4_OPAQUE(value) (void)(value)
+#define P4_ANYWHERE __attribute__((may_alias, aligned(1)))
+#endif
+
+typedef u16 P4_ANYWHERE p4_bytes2;
+typedef u32 P4_ANYWHERE p4_bytes4;
+typedef u64 P4_ANYWHERE p4_bytes8;
+
+#if __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+#define P4_NETWORK(bits, value) __builtin_bswap##bits(value)
+#else
+#define P4_NETWORK(bits, value) (value)
+#endif
+
+// Whatever includes the program defines these. A packet that cannot get the lock is dropped.
+P4_INLINE u32 p4_random(void);
+P4_INLINE int p4_lock(u32 *lock);
+P4_INLINE void p4_unlock(u32 *lock);
+
+P4_INLINE u64 p4_mask(u64 width) { return width < 64 ? (1ULL << width) - 1 : ~0ULL; }
+P4_INLINE u64 p4_shift_left(u64 value, u64 places) { return places < 64 ? value << places : 0; }
+P4_INLINE u64 p4_shift_right(u64 value, u64 places) { return places < 64 ? value >> places : 0; }
+
+// `size` is 1, 2, 4 or 8.
+P4_INLINE u64 p4_load(const u8 *at, u32 size) {
+    if (size == 8) return P4_NETWORK(64, *(const p4_bytes8 *)at);
+    if (size == 4) return P4_NETWORK(32, *(const p4_bytes4 *)at);
+    return size == 2 ? P4_NETWORK(16, *(const p4_bytes2 *)at) : *at;
+}
+
+P4_INLINE void p4_store(u8 *at, u32 size, u64 value) {
+    if (size == 8) *(p4_bytes8 *)at = P4_NETWORK(64, value);
+    if (size == 4) *(p4_bytes4 *)at = P4_NETWORK(32, (u32)value);
+    if (size == 2) *(p4_bytes2 *)at = P4_NETWORK(16, (u16)value);
+    if (size == 1) *at = (u8)value;
+}
+
+// Bytes to load for a field that ends `end` bits into its first byte, up to 64.
+P4_INLINE u32 p4_span(u32 end) { return end > 32 ? 8 : end > 16 ? 4 : end > 8 ? 2 : 1; }
+
+P4_INLINE u64 p4_get_within(const u8 *header, u32 offset, u32 width) {
+    u32 end = offset % 8 + width, size = p4_span(end);
+    return p4_load(header + offset / 8, size) >> (8 * size - end) & p4_mask(width);
+}
+
+P4_INLINE void p4_set_within(u8 *header, u32 offset, u32 width, u64 value) {
+    u32 end = offset % 8 + width, size = p4_span(end), low = 8 * size - end;
+    u64 kept = p4_load(header + offset / 8, size) & ~(p4_mask(width) << low);
+    p4_store(header + offset / 8, size, kept | value << low);
+}
+
+// A field goes in two parts if it has more than 32 bits and does not fill a word.
+P4_INLINE u64 p4_get(const u8 *header, u32 offset, u32 width) {
+    if (width <= 32 || (width == 64 && offset % 8 == 0))
+        return p4_get_within(header, offset, width);
+    return p4_get_within(header, offset, width - 32) << 32 |
+           p4_get_within(header, offset + width - 32, 32);
+}
+
+P4_INLINE void p4_set(u8 *header, u32 offset, u32 width, u64 value) {
+    if (width <= 32 || (width == 64 && offset % 8 == 0)) {
+        p4_set_within(header, offset, width, value);
+    } else {
+        p4_set_within(header, offset, width - 32, value >> 32);
+        p4_set_within(header, offset + width - 32, 32, (u32)value);
+    }
+}
+
+// A header is kept as it is on the wire, and a field is a pair of functions.
+#define P4_FIELD(name, header, offset, width)                                                      \
+    P4_INLINE u64 get_##name(const struct packet *p) {                                             \
+        return p4_get((const u8 *)p->header, offset, width);                                       \
+    }                                                                                              \
+    P4_INLINE void set_##name(struct packet *p, u64 value) {                                       \
+        p4_set((u8 *)p->header, offset, width, value);                                             \
+    }
+
+#ifdef __clang__
+#define P4_UNROLL _Pragma("clang loop unroll(full)")
+#define P4_ROLLED _Pragma("clang loop unroll(disable)")
+#else
+#define P4_UNROLL
+#define P4_ROLLED
+#endif
+
+P4_INLINE void p4_copy(void *target, const void *source, u32 size) {
+    u8 *to = target;
+    const u8 *from = source;
+    P4_UNROLL
+    for (u32 at = 0; at + 8 <= size; at += 8) p4_store(to + at, 8, p4_load(from + at, 8));
+    if (size & 4) p4_store(to + (size & ~7U), 4, p4_load(from + (size & ~7U), 4));
+    if (size & 2) p4_store(to + (size & ~3U), 2, p4_load(from + (size & ~3U), 2));
+    if (size & 1) to[size - 1] = from[size - 1];
+}
+
+P4_INLINE void p4_clear(u64 *header, u32 size) {
+    P4_UNROLL
+    for (u32 word = 0; word < (size + 7) / 8; word++) header[word] = 0;
+}
+
+P4_INLINE u64 p4_fold16(u64 sum) {
+    sum = (sum & 0xffffffff) + (sum >> 32);
+    sum = (sum & 0xffff) + (sum >> 16);
+    sum = (sum & 0xffff) + (sum >> 16);
+    return (sum & 0xffff) + (sum >> 16);
+}
+
+// Of the low `bits` of `data`, most significant byte first.
+P4_INLINE u64 p4_crc(u64 value, u64 data, u32 bits, u64 polynomial, u32 width) {
+    P4_ROLLED
+    for (u32 left = bits; left-- > 0;)
+        value = (value << 1 & p4_mask(width)) ^ polynomial * ((value >> (width - 1) ^ data >> left) & 1);
+    return value;
+}
+
+P4_INLINE u64 p4_crc_reflected(u64 value, u64 data, u32 bits, u64 polynomial) {
+    P4_ROLLED
+    for (u32 left = bits; left-- > 0;)
+        value = value >> 1 ^ polynomial * ((value ^ data >> (left ^ 7)) & 1);
+    return value;
+}
+
+#endif

@@ -1,0 +1,1 @@
+"""Checks a program, and lowers it to the IR."""

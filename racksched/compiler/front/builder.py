@@ -1,0 +1,126 @@
+"""Collects the IR as a program is lowered."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from racksched.compiler import ir
+from racksched.compiler import operations as ops
+from racksched.compiler.source import unsupported
+from racksched.compiler.state import CounterInfo, RegisterInfo, TableInfo
+
+# Calls are inlined, so a short program can ask for a great deal.
+_MAX_STEPS = 200_000
+_MAX_EXPRESSION = 200
+
+
+class Builder:
+    def __init__(self, where: str) -> None:
+        self.where = where
+        self.body: ir.Body = []
+        self.tables: dict[str, TableInfo] = {}
+        self.registers: dict[str, RegisterInfo] = {}
+        self.counters: dict[str, CounterInfo] = {}
+        self.emitted: list[tuple[ir.Var, ir.Header]] = []
+        self.exits = 0  # how many have been lowered, which tells a caller if its callee has one
+        self._steps = 0
+        self._names: Counter[str] = Counter()
+        self.exited = self.variable("exited", 1)
+
+    def step(self) -> None:
+        self._steps += 1
+        if self._steps > _MAX_STEPS:
+            raise unsupported(self.where, "a program that is this large once calls are inlined")
+
+    def name(self, hint: str) -> str:
+        """An identifier that is like `hint`, and new."""
+        name = base = re.sub(r"[\W_]+", "_", hint.lower()).strip("_") or "value"
+        while self._names[name]:
+            self._names[base] += 1
+            name = f"{base}_{self._names[base]}"
+        self._names[name] = 1
+        return name
+
+    def variable(self, hint: str, width: int) -> ir.Var:
+        self.step()
+        return ir.Var(self.name(hint), width)
+
+    def add(self, statement: ir.Statement) -> None:
+        self.step()
+        for _, header in self.emitted:
+            if any(written.header is header for written in ir.writes(statement)):
+                raise unsupported(self.where, "changing a header after it is emitted")
+        self.body.append(statement)
+
+    def assign(self, target: ir.Expr, value: ir.Expr | int) -> None:
+        """`target` is a variable, or some bits of one."""
+        if isinstance(value, int):
+            value = ops.const(value, target.width)
+        assert target.width == value.width
+        if isinstance(target, ir.Op):
+            whole, low = target.operands[0], target.setting
+            target, value = whole, ops.replace_bits(whole, low, value)
+        assert isinstance(target, ir.Var)
+        self.add(ir.Assign(target, value))
+
+    def snapshot(self, value: ir.Expr, hint: str = "value") -> ir.Expr:
+        """The value as it is now, whatever is written later."""
+        if isinstance(value, ir.Const):
+            return value
+        self.assign(copy := self.variable(hint, value.width), value)
+        return copy
+
+    def bounded(self, value: ir.Expr) -> ir.Expr:
+        """Operands are repeated in some operators' code, which must not grow exponentially."""
+        waiting, seen = [value], 0
+        while waiting and seen <= _MAX_EXPRESSION:
+            waiting += getattr(waiting.pop(), "operands", ())
+            seen += 1
+        return self.snapshot(value) if waiting else value
+
+    @contextmanager
+    def aside(self) -> Iterator[ir.Body]:
+        """Collects what is added, for the caller to place."""
+        outer, self.body = self.body, []
+        try:
+            yield self.body
+        finally:
+            self.body = outer
+
+    @contextmanager
+    def rehearsal(self) -> Iterator[None]:
+        """What is lowered within leaves no trace."""
+        before = self.exits, self._names.copy(), list(self.emitted)
+        with self.aside():
+            yield
+        self.exits, self._names, self.emitted = before
+
+    @contextmanager
+    def block(self, kind: str, name: str, where: str) -> Iterator[None]:
+        with self.aside() as body:
+            yield
+        if body:
+            self.add(ir.Block(kind, name, where, body))
+
+    @contextmanager
+    def when(self, condition: ir.Expr) -> Iterator[None]:
+        with self.aside() as body:
+            yield
+        self.branch([(condition, body)])
+
+    def branch(self, branches: list[tuple[ir.Expr, ir.Body]]) -> None:
+        """Runs the first whose condition holds."""
+        made = ir.If([])
+        for condition, body in branches:
+            if condition == ops.TRUE:
+                made.otherwise = body
+                break
+            if condition != ops.FALSE:
+                made.branches.append((condition, body))
+        while made.branches and not (made.otherwise or made.branches[-1][1]):
+            made.branches.pop()
+        if made.branches:
+            self.add(made)
+        else:
+            self.body += made.otherwise

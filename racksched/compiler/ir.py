@@ -1,0 +1,198 @@
+"""The IR: statements over unsigned values of known widths, with every call inlined.
+
+Signs, structs, copy-in and copy-out, constant tables and parser loops are gone by now, so a back
+end has no rule of P4's left to get wrong.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from racksched.compiler.state import CounterInfo, RegisterInfo, TableInfo
+
+
+@dataclass(frozen=True)
+class Const:
+    value: int
+    width: int
+
+
+@dataclass(eq=False)
+class Header:
+    name: str
+    fields: list["Var"] = field(default_factory=list)
+
+    @property
+    def size(self) -> int:
+        return sum(each.width for each in self.fields) // 8
+
+
+@dataclass(frozen=True, eq=False)
+class Var:
+    """Always written before it is read. A header's field also has its offset in bits."""
+
+    name: str
+    width: int
+    header: Header | None = None
+    offset: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Op:
+    """Has no side effect. `operations` makes them, and says what each means."""
+
+    name: str
+    operands: tuple["Expr", ...]
+    width: int
+    setting: int = 0  # a slice's lowest bit, or a CRC's polynomial
+
+
+Expr = Const | Var | Op
+
+
+@dataclass
+class Assign:
+    target: Var
+    value: Expr
+
+
+@dataclass
+class If:
+    branches: list[tuple[Expr, "Body"]]
+    otherwise: "Body" = field(default_factory=list)
+
+
+@dataclass
+class Block:
+    """One inlined control, action, function or parser state."""
+
+    kind: str
+    name: str
+    where: str
+    body: "Body"
+
+
+@dataclass
+class Leave:
+    """Goes to the end of the innermost block."""
+
+
+@dataclass
+class Lookup:
+    """Gives the action's position and its arguments: the default's, after a miss."""
+
+    table: TableInfo
+    keys: list[Expr]
+    hit: Var
+    action: Var
+    arguments: list[list[Var]]  # for each action
+
+
+@dataclass
+class Load:
+    """Leaves the targets as they were if there is no such cell."""
+
+    register: RegisterInfo
+    index: Expr
+    targets: list[Var]
+
+
+@dataclass
+class Store:
+    register: RegisterInfo
+    index: Expr
+    values: list[Expr]
+
+
+@dataclass
+class Count:
+    counter: CounterInfo
+    index: Expr
+
+
+@dataclass
+class Random:
+    target: Var
+
+
+@dataclass
+class Clear:
+    header: Header
+
+
+@dataclass
+class Extract:
+    """The frame is known to be long enough."""
+
+    header: Header
+    offset: int
+
+
+Statement = Assign | If | Block | Leave | Lookup | Load | Store | Count | Random | Clear | Extract
+Body = list[Statement]
+
+
+@dataclass
+class Program:
+    """If `sends`, the frame leaves by `egress`, with the `emitted` in place of the `consumed`."""
+
+    port: Var
+    length: Var
+    body: Body
+    sends: Var
+    egress: Var
+    consumed: Var
+    emitted: list[tuple[Var, Header]]  # each with whether it is there
+    tables: list[TableInfo]
+    registers: list[RegisterInfo]
+    counters: list[CounterInfo]
+
+
+def bodies(statement: Statement) -> list[Body]:
+    if isinstance(statement, If):
+        return [*(body for _, body in statement.branches), statement.otherwise]
+    return [statement.body] if isinstance(statement, Block) else []
+
+
+def walk(body: Sequence[Statement], into_blocks: bool = True) -> Iterator[Statement]:
+    for statement in body:
+        yield statement
+        if into_blocks or not isinstance(statement, Block):
+            for inner in bodies(statement):
+                yield from walk(inner, into_blocks)
+
+
+def variables(expression: Expr) -> Iterator[Var]:
+    if isinstance(expression, Var):
+        yield expression
+    elif isinstance(expression, Op):
+        for operand in expression.operands:
+            yield from variables(operand)
+
+
+def reads(statement: Statement) -> list[Expr]:
+    """By the statement itself, not those inside it."""
+    match statement:
+        case Assign():
+            return [statement.value]
+        case If():
+            return [condition for condition, _ in statement.branches]
+        case Lookup():
+            return statement.keys
+        case Store():
+            return [statement.index, *statement.values]
+        case Load() | Count():
+            return [statement.index]
+    return []
+
+
+def writes(statement: Statement) -> list[Var]:
+    match statement:
+        case Assign() | Random():
+            return [statement.target]
+        case Lookup():
+            return [statement.hit, statement.action, *(v for a in statement.arguments for v in a)]
+        case Load():
+            return statement.targets
+        case Clear() | Extract():
+            return statement.header.fields
+    return []

@@ -1,0 +1,163 @@
+"""Makes the IR's expressions. Each maker checks its widths, and folds what is constant."""
+
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+from racksched.compiler.ir import Const, Expr, Op
+
+TRUE, FALSE = Const(1, 1), Const(0, 1)
+# All wrap around, and take two operands of one width.
+_ARITHMETIC: dict[str, Callable[[int, int], int]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "&": operator.and_,
+    "|": operator.or_,
+    "^": operator.xor,
+    "%": operator.mod,  # by a constant above 0
+}
+COMPARISONS: dict[str, Callable[[int, int], bool]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def mask(width: int) -> int:
+    return (1 << width) - 1
+
+
+def const(value: int, width: int) -> Const:
+    return Const(value & mask(width), width)
+
+
+def binary(name: str, left: Expr, right: Expr | int) -> Expr:
+    if isinstance(right, int):
+        right = const(right, left.width)
+    assert left.width == right.width
+    width = 1 if name in COMPARISONS else left.width
+    if isinstance(left, Const) and isinstance(right, Const):
+        return const((_ARITHMETIC | COMPARISONS)[name](left.value, right.value), width)
+    for one, other in ((left, right), (right, left)):
+        if one == Const(0, width) and name in ("+", "|", "^"):
+            return other
+        if one == const(-1, width) and name == "&":
+            return other
+    return Op(name, (left, right), width)
+
+
+def invert(value: Expr) -> Expr:
+    return binary("^", value, -1)
+
+
+def negate(condition: Expr) -> Expr:
+    return invert(condition) if isinstance(condition, Const) else Op("!", (condition,), 1)
+
+
+def _joined(name: str, conditions: Sequence[Expr], neutral: Const) -> Expr:
+    assert all(each.width == 1 for each in conditions)
+    left = tuple(each for each in conditions if each != neutral)
+    if any(isinstance(each, Const) for each in left):
+        return invert(neutral)
+    return Op(name, left, 1) if left[1:] else left[0] if left else neutral
+
+
+def all_of(conditions: Sequence[Expr]) -> Expr:
+    return _joined("&&", conditions, TRUE)
+
+
+def any_of(conditions: Sequence[Expr]) -> Expr:
+    return _joined("||", conditions, FALSE)
+
+
+def choose(condition: Expr, chosen: Expr, otherwise: Expr) -> Expr:
+    assert condition.width == 1 and chosen.width == otherwise.width
+    if isinstance(condition, Const):
+        return chosen if condition.value else otherwise
+    return Op("?", (condition, chosen, otherwise), chosen.width)
+
+
+def shift(name: str, value: Expr, places: Expr | int) -> Expr:
+    """`<<` or `>>`. By the whole width or more, it gives 0."""
+    if isinstance(places, Const):
+        places = places.value
+    if not isinstance(places, int):
+        return Op(name, (value, places), value.width)
+    kept = value.width - places
+    if kept <= 0:
+        return Const(0, value.width)
+    if name == ">>":
+        return resize(bits(value, places, kept), value.width)
+    return concatenate([bits(value, 0, kept), Const(0, places)])
+
+
+def bits(value: Expr, low: int, width: int) -> Expr:
+    assert low >= 0 and 0 < width <= value.width - low
+    if width == value.width:
+        return value
+    if isinstance(value, Const):
+        return const(value.value >> low, width)
+    if isinstance(value, Op) and value.name == "bits":
+        return bits(value.operands[0], value.setting + low, width)
+    if isinstance(value, Op) and value.name == "++":
+        parts, top = [], value.width
+        for part in value.operands:
+            start, end = max(low, top - part.width), min(low + width, top)
+            top -= part.width
+            if start < end:
+                parts.append(bits(part, start - top, end - start))
+        return concatenate(parts)
+    return Op("bits", (value,), width, low)
+
+
+def concatenate(parts: Sequence[Expr]) -> Expr:
+    flat: list[Expr] = []
+    for part in parts:
+        for each in part.operands if isinstance(part, Op) and part.name == "++" else [part]:
+            if flat and isinstance(last := flat[-1], Const) and isinstance(each, Const):
+                flat[-1] = Const(last.value << each.width | each.value, last.width + each.width)
+            elif each.width:
+                flat.append(each)
+    return Op("++", tuple(flat), sum(each.width for each in flat)) if flat[1:] else flat[0]
+
+
+def resize(value: Expr, width: int) -> Expr:
+    if width <= value.width:
+        return bits(value, 0, width)
+    return concatenate([Const(0, width - value.width), value])
+
+
+def replace_bits(whole: Expr, low: int, part: Expr) -> Expr:
+    kept = binary("&", whole, ~(mask(part.width) << low))
+    return binary("|", kept, resize(concatenate([part, Const(0, low)]), whole.width))
+
+
+def pieces(value: Expr, most: int) -> list[Expr]:
+    """From the most significant, each of `most` bits but perhaps the first."""
+    lows = range(0, value.width, most)
+    return [bits(value, low, min(most, value.width - low)) for low in reversed(lows)]
+
+
+def ones_complement_sum(parts: Sequence[Expr]) -> Expr:
+    """Of the 16-bit words of the parts, which are padded at the end. 0 only if all are."""
+    terms, offset = [], -sum(part.width for part in parts) % 16
+    for piece in reversed([piece for part in parts for piece in pieces(part, 32)]):
+        terms.append(concatenate([piece, Const(0, offset % 16)]))
+        offset += piece.width
+    return Op("sum16", tuple(terms), 16) if terms else Const(0, 16)
+
+
+def crc(data: Expr, polynomial: int, start: Const, reflected: bool) -> Expr:
+    """Of whole bytes. A `reflected` CRC starts each at its lowest bit; mirror its polynomial."""
+    assert data.width % 8 == 0
+    name = "crc_reflected" if reflected else "crc"
+    first: Expr = start
+    return reduce(
+        lambda value, piece: Op(name, (value, piece), start.width, polynomial),
+        pieces(data, 64),
+        first,
+    )

@@ -1,0 +1,53 @@
+"""Removes assignments whose values nothing reads."""
+
+from dataclasses import replace
+
+from racksched.compiler import ir
+
+Live = frozenset[ir.Var]
+
+
+def prune(program: ir.Program) -> ir.Program:
+    results = {program.sends, program.egress, program.consumed}
+    for present, header in program.emitted:
+        results |= {present, *header.fields}
+    body, _ = _prune(program.body, frozenset(results), frozenset(results))
+    return replace(program, body=body)
+
+
+def _read_by(statement: ir.Statement) -> set[ir.Var]:
+    return {variable for each in ir.reads(statement) for variable in ir.variables(each)}
+
+
+def _prune(body: ir.Body, live: Live, on_leaving: Live) -> tuple[ir.Body, Live]:
+    """Goes backwards from what is `live` at the end, and gives what is live at the start."""
+    kept: ir.Body = []
+    for statement in reversed(body):
+        match statement:
+            case ir.Leave():
+                kept, live = [], on_leaving
+            case ir.Block():
+                inner, live = _prune(statement.body, live, live)
+                while inner and isinstance(inner[-1], ir.Leave):
+                    inner.pop()
+                if not inner:
+                    continue
+                statement = replace(statement, body=inner)
+            case ir.If():
+                arms = [_prune(each, live, on_leaving) for each in ir.bodies(statement)]
+                *bodies, otherwise = (arm for arm, _ in arms)
+                branches = [(c, b) for (c, _), b in zip(statement.branches, bodies, strict=True)]
+                while branches and not (otherwise or branches[-1][1]):
+                    branches.pop()
+                if not branches:
+                    continue
+                statement = ir.If(branches, otherwise)
+                live = frozenset(_read_by(statement)).union(*(needs for _, needs in arms))
+            case ir.Assign() | ir.Clear() if live.isdisjoint(ir.writes(statement)):
+                continue
+            case ir.Load():
+                live |= _read_by(statement)
+            case _:
+                live = live.difference(ir.writes(statement)) | _read_by(statement)
+        kept.append(statement)
+    return kept[::-1], live

@@ -1,0 +1,127 @@
+"""P4 text to tokens, through the preprocessor."""
+
+import posixpath
+import re
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from racksched.errors import InputError
+
+MAX_TOKENS = 200_000
+_TOKEN = re.compile(
+    r"""(?P<skip>\s+|//[^\n]*|/\*.*?\*/)
+    |(?P<directive>\#(?:\\\n|(?!/[/*])[^\n])*)
+    |(?P<number>[0-9]\w*)
+    |(?P<name>[A-Za-z_]\w*)
+    |(?P<string>"(?:\\.|[^"\\\n])*")
+    |(?P<symbol>&&&|\|[+-]\|=?|\+\+|<<=?|[-+*%&|^=!<>]=|&&|\|\||\.\.|/(?!\*)
+        |[-+*%&|^~!<>=?:;,.@(){}\[\]])
+    |(?P<stray>.)""",
+    re.VERBOSE | re.DOTALL | re.ASCII,
+)
+
+
+class P4Error(InputError):
+    """The program is wrong, or outside the subset that this compiler takes."""
+
+    def __init__(self, where: str, message: str) -> None:
+        super().__init__(f"{where}: {message}")
+
+
+def unsupported(where: str, what: str) -> P4Error:
+    return P4Error(where, f"the built-in compiler does not support {what}; rewrite it or use BMv2")
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    where: str
+    offset: int
+
+
+def tokenize(files: Mapping[str, str], entry: str) -> list[Token]:
+    """An architecture's `#include <...>` stays as a token of kind `include`."""
+    tokens = []
+    for token in _Preprocessor(files).scan(entry, ()):
+        tokens.append(token)
+        if len(tokens) > MAX_TOKENS:
+            raise unsupported(token.where, f"more than {MAX_TOKENS} tokens")
+    return [*tokens, Token("end", "the end", tokens[-1].where if tokens else f"{entry}:1", 0)]
+
+
+class _Preprocessor:
+    def __init__(self, files: Mapping[str, str]) -> None:
+        self._files = files
+        self._macros: dict[str, list[Token]] = {}
+        self._conditions: list[bool] = []
+        self._steps = 0
+
+    def scan(self, name: str, including: tuple[str, ...]) -> Iterator[Token]:
+        shown, line, depth = name, 1, len(self._conditions)
+        for match in _TOKEN.finditer(self._files[name]):
+            token = Token(str(match.lastgroup), match[0], f"{shown}:{line}", match.start())
+            line += token.text.count("\n")
+            if token.kind == "directive":
+                text = token.text[1:].replace("\\\n", " ").strip()
+                if self._conditional(text, token.where, depth) or not all(self._conditions):
+                    continue
+                if moved := re.fullmatch(r'line\s+([0-9]{1,9})\s+"(.+)"', text):
+                    shown, line = moved[2], int(moved[1]) - 1
+                else:
+                    yield from self._directive(text, token.where, (*including, name))
+            elif token.kind != "skip" and all(self._conditions):
+                yield from self._expand(token, ())
+        if len(self._conditions) > depth:
+            raise P4Error(f"{shown}:{line}", "an #endif is missing")
+
+    def _conditional(self, text: str, where: str, depth: int) -> bool:
+        word, *rest = text.split() or [""]
+        if word in ("ifdef", "ifndef") and len(rest) == 1:
+            self._conditions.append((rest[0] in self._macros) == (word == "ifdef"))
+        elif word in ("else", "endif"):
+            if len(self._conditions) == depth:
+                raise P4Error(where, f"this #{word} has no #ifdef")
+            last = self._conditions.pop()
+            self._conditions += [not last] * (word == "else")
+        elif word.startswith(("if", "elif")):
+            raise unsupported(where, f"#{word}")
+        else:
+            return False
+        return True
+
+    def _directive(self, text: str, where: str, including: tuple[str, ...]) -> Iterator[Token]:
+        self._step(where)
+        if included := re.fullmatch(r'include\s*[<"](.+)[>"]', text):
+            path = posixpath.normpath(posixpath.join(posixpath.dirname(including[-1]), included[1]))
+            if path in including:
+                raise P4Error(where, f"{path} includes itself")
+            if path in self._files:
+                yield from self.scan(path, including)
+            else:
+                self._macros["_CORE_P4_"] = []
+                yield Token("include", included[1], where, 0)
+        elif defined := re.fullmatch(r"define\s+(\w+)(\s.*)?", text):
+            self._macros[defined[1]] = [
+                Token(str(match.lastgroup), match[0], where, match.start())
+                for match in _TOKEN.finditer(defined[2] or "")
+                if match.lastgroup != "skip"
+            ]
+        elif undefined := re.fullmatch(r"undef\s+(\w+)", text):
+            self._macros.pop(undefined[1], None)
+        else:
+            raise unsupported(where, repr(f"#{text[:24]}"))
+
+    def _expand(self, token: Token, active: tuple[str, ...]) -> Iterator[Token]:
+        if token.kind in ("stray", "directive"):
+            raise P4Error(token.where, f"{token.text[:1]!r} does not belong here")
+        if token.text not in self._macros or token.text in active:
+            yield token
+            return
+        self._step(token.where)
+        for part in self._macros[token.text]:
+            yield from self._expand(part._replace(where=token.where), (*active, token.text))
+
+    def _step(self, where: str) -> None:
+        self._steps += 1
+        if self._steps > MAX_TOKENS:
+            raise unsupported(where, "this much preprocessing")

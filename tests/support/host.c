@@ -1,0 +1,23 @@
+// Runs a compiled program in this process, so that the C back end is tested with no root.
+#include "program.h"
+
+static u32 (*draw)(void);
+
+P4_INLINE u32 p4_random(void) { return draw(); }
+P4_INLINE int p4_lock(u32 *lock) { return !(*lock)++; }
+P4_INLINE void p4_unlock(u32 *lock) { --*lock; }
+
+// Gives the egress port or -1. The headers go to `out`, and `sizes` gets emitted and consumed.
+long process(struct state *state, const u8 *frame, u32 length, u32 port, u8 *out, u32 *sizes,
+             u32 (*random)(void)) {
+    struct packet packet;
+    // What the last packet left behind must not matter.
+    __builtin_memset(&packet, 0xa5, sizeof packet);
+    packet.port = port;
+    packet.length = length;
+    draw = random;
+    if (!p4_process(&packet, state, frame, frame + length)) return -1;
+    sizes[0] = p4_emitted(&packet);
+    sizes[1] = packet.consumed;
+    return p4_emit(&packet, out, out + sizes[0]) ? (long)packet.egress : -1;
+}
