@@ -62,7 +62,7 @@ $(BIN)/pip:
 
 $(VENV)/base: setup.cfg constraints.txt | $(BIN)/pip
 	@echo "Installing RackSched and its Python dependencies in $(VENV)"
-	$(BIN)/pip install -q --disable-pip-version-check -c constraints.txt -e .
+	$(BIN)/pip install -q --disable-pip-version-check -c constraints.txt -e '.[shell]'
 	@touch $@
 
 $(VENV)/dev: setup.cfg constraints.txt | $(BIN)/pip

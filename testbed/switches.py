@@ -33,4 +33,11 @@ def switch_command(
     control = ["--cpu-port", str(cpu_port), "--grpc-server-addr", address]
     if switch == "bmv2":
         return [BMV2, "--no-p4", *interfaces, "--", *control]
-    return [*python_module("racksched.switches"), *interfaces, *control, "--seed", str(seed)]
+    return [
+        *python_module("racksched.switches"),
+        switch,
+        *interfaces,
+        *control,
+        "--seed",
+        str(seed),
+    ]

@@ -1,1 +1,1 @@
-"""A software switch that runs a subset of P4-16. It knows nothing of RackSched."""
+"""The built-in and XDP switches, behind one P4Runtime service."""

@@ -1,19 +1,20 @@
-"""Runs the built-in switch. Its options are the ones that it shares with simple_switch_grpc."""
+"""Runs a software switch. Its options are the ones that it shares with simple_switch_grpc."""
 
 import argparse
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
-import grpc
-from p4.v1 import p4runtime_pb2_grpc
-
+from racksched.errors import RackSchedError
+from racksched.switches.builtin import BuiltinDatapath
 from racksched.switches.datapath import Datapath
-from racksched.switches.service import P4RuntimeService
+from racksched.switches.service import serve
+from racksched.switches.xdp.datapath import XdpDatapath
 
 
 def main() -> None:
     parser = argparse.ArgumentParser()
+    parser.add_argument("kind", choices=("builtin", "xdp"))
     parser.add_argument("-i", dest="interfaces", action="append", default=[], metavar="PORT@NAME")
     parser.add_argument("--device-id", type=int, default=0)
     parser.add_argument("--cpu-port", type=int, required=True)
@@ -25,22 +26,23 @@ def main() -> None:
     options = parser.parse_args()
 
     pairs = (text.split("@") for text in options.interfaces)
-    datapath = Datapath({int(port): name for port, name in pairs}, options.cpu_port, options.seed)
-    server = grpc.server(
-        ThreadPoolExecutor(max_workers=16), options=[("grpc.max_receive_message_length", -1)]
-    )
-    service = P4RuntimeService(datapath, options.device_id)
-    p4runtime_pb2_grpc.add_P4RuntimeServicer_to_server(service, server)
+    interfaces = {int(port): name for port, name in pairs}
+    tls = None
     if options.grpc_server_ssl:
-        pair = options.grpc_server_key.read_bytes(), options.grpc_server_cert.read_bytes()
-        server.add_secure_port(options.grpc_server_addr, grpc.ssl_server_credentials([pair]))
+        tls = options.grpc_server_key.read_bytes(), options.grpc_server_cert.read_bytes()
+    datapath: Datapath[Any]
+    if options.kind == "xdp":
+        datapath = XdpDatapath(interfaces, options.cpu_port)
     else:
-        server.add_insecure_port(options.grpc_server_addr)
-    # Packets should not wait the default 5 ms behind a control-plane thread.
-    sys.setswitchinterval(0.0005)
-    server.start()
-    datapath.run()
+        datapath = BuiltinDatapath(interfaces, options.cpu_port, options.seed)
+        # Packets should not wait the default 5 ms behind a control-plane thread.
+        sys.setswitchinterval(0.0005)
+    with serve(datapath, options.grpc_server_addr, options.device_id, tls):
+        datapath.run()
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except RackSchedError as error:
+        sys.exit(str(error))

@@ -1,54 +1,30 @@
-"""Moves frames between network interfaces and the pipeline."""
+"""What the P4Runtime service needs of a switch."""
 
-import random
-import select
-import socket
-import threading
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable
+from typing import Protocol, TypeVar
 
-from racksched.base.frames import open_interface
-from racksched.switches.pipeline import Output
-
-# Frames taken from one port before the others get a turn.
-_BURST = 32
+from racksched.compiler import ir
+from racksched.compiler.state import State
 
 
-class Datapath:
-    def __init__(self, interfaces: Mapping[int, str], cpu_port: int, seed: int | None) -> None:
-        self.random_bits = random.Random(seed).getrandbits
-        self.process: Callable[[bytes, int], Output] = lambda frame, port: None
-        self.to_cpu: Callable[[bytes], None] = lambda frame: None
-        self._sockets = {port: open_interface(name) for port, name in interfaces.items()}
-        self._cpu_port = cpu_port
-        # One packet at a time, which makes every read-modify-write atomic.
-        self._lock = threading.Lock()
+class Loaded(Protocol):
+    @property
+    def state(self) -> State: ...
 
-    def from_cpu(self, frame: bytes) -> None:
-        self._handle(frame, self._cpu_port)
 
-    def _handle(self, frame: bytes, port: int) -> None:
-        with self._lock:
-            output = self.process(frame, port)
-        if output is None:
-            return
-        if output[0] == self._cpu_port:
-            self.to_cpu(output[1])
-        elif egress := self._sockets.get(output[0]):
-            try:  # noqa: SIM105 - suppress() costs a tenth of a packet's time
-                egress.send(output[1])
-            except OSError:
-                pass  # a full or dead link drops, as on any switch
+L = TypeVar("L", bound=Loaded)
+
+
+class Datapath(Protocol[L]):
+    to_cpu: Callable[[bytes], None]
+
+    def prepare(self, program: ir.Program) -> L:
+        """Raises a RackSchedError for a program that it cannot run."""
+
+    def commit(self, loaded: L) -> None:
+        """From now on, packets go through `loaded`."""
+
+    def from_cpu(self, frame: bytes) -> None: ...
 
     def run(self) -> None:
-        poller = select.epoll()
-        ports: dict[int, tuple[int, socket.socket]] = {}
-        for port, ingress in self._sockets.items():
-            poller.register(ingress, select.EPOLLIN)
-            ports[ingress.fileno()] = port, ingress
-        while True:
-            for descriptor, _ in poller.poll():
-                port, ingress = ports[descriptor]
-                with suppress(OSError):
-                    for _ in range(_BURST):
-                        self._handle(ingress.recv(16384), port)
+        """For ever."""

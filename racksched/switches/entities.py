@@ -1,123 +1,120 @@
-"""P4Runtime's table and counter entities, applied to a pipeline's state."""
+"""P4Runtime's entities, applied to a program's state."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
 
 from google.rpc import code_pb2
-from p4.v1 import p4runtime_pb2
 
-from racksched.switches.p4info import derive_p4info
-from racksched.switches.state import MatchTable, Row, State
+from racksched.base.p4runtime import p4runtime_pb2
+from racksched.compiler.state import Register, State
+from racksched.switches.encoding import Refusal, invalid, number, shortest, unimplemented
+from racksched.switches.p4info import derive_p4info, outline
+from racksched.switches.tables import TableEntries
 
+T = TypeVar("T")
 _Update = p4runtime_pb2.Update
 
 
-class Refusal(Exception):
-    def __init__(self, code: int, message: str) -> None:
-        super().__init__(message)
-        self.code = code
-
-
-def _number(data: bytes, width: int) -> int:
-    if not data or (value := int.from_bytes(data)) >> width:
-        raise Refusal(code_pb2.OUT_OF_RANGE, f"a value does not fit {width} bits")
-    return value
-
-
-def _shortest(value: int) -> bytes:
-    return value.to_bytes(max(1, -(-value.bit_length() // 8)))
-
-
 class Entities:
-    def __init__(self, state: State) -> None:
-        self.p4info = info = derive_p4info(state)
-        self._tables = {t.preamble.id: state.tables[t.preamble.name] for t in info.tables}
-        self._actions = {t.preamble.id: [ref.id for ref in t.action_refs] for t in info.tables}
-        self._counters = {c.preamble.id: state.counters[c.preamble.name] for c in info.counters}
+    """The IDs are those of the client's `p4info`, which may be ours or p4c's."""
+
+    def __init__(self, state: State, p4info: Any) -> None:
+        ours = outline(derive_p4info(state))
+        theirs = outline(p4info)
+        # p4c also lists the actions that no table has.
+        for kind, name in [*ours, *(key for key in theirs if key[0] != "actions")]:
+            if ours.get((kind, name)) != theirs.get((kind, name)):
+                raise invalid(f"the P4Info is not this program's: they differ in {name}")
+        actions = {action.preamble.name: action for action in p4info.actions}
+        self._tables = {
+            each.preamble.id: TableEntries(state.tables[each.preamble.name], each, actions)
+            for each in p4info.tables
+        }
+        self._counters = {c.preamble.id: state.counters[c.preamble.name] for c in p4info.counters}
+        self._registers = {
+            r.preamble.id: state.registers[r.preamble.name] for r in p4info.registers
+        }
 
     def write(self, update: Any) -> None:
-        entry = update.entity.table_entry
-        if not update.entity.HasField("table_entry") or entry.is_default_action:
-            raise Refusal(code_pb2.UNIMPLEMENTED, "only table entries can be written")
-        table = self._table(entry.table_id)
-        key = self._key(table, entry)
-        if update.type == _Update.INSERT and key in table.rows:
-            raise Refusal(code_pb2.ALREADY_EXISTS, f"{table.name} already has this entry")
-        if update.type != _Update.INSERT and key not in table.rows:
-            raise Refusal(code_pb2.NOT_FOUND, f"{table.name} has no such entry")
-        if update.type == _Update.INSERT and len(table.rows) >= table.size:
-            raise Refusal(code_pb2.RESOURCE_EXHAUSTED, f"{table.name} is full")
-        if update.type == _Update.DELETE:
-            del table.rows[key]
+        if update.type not in (_Update.INSERT, _Update.MODIFY, _Update.DELETE):
+            raise invalid("an update needs a type")
+        kind, entry = _unpack(update.entity)
+        if kind == "table_entry":
+            _one(self._tables, entry.table_id).write(update.type, entry)
+        elif update.type != _Update.MODIFY:
+            raise invalid("counters and registers can only be modified")
+        elif kind == "counter_entry":
+            cells = _one(self._counters, entry.counter_id)
+            if entry.data.packet_count < 0:
+                raise invalid("a count cannot be negative")
+            for index in _indexes(entry, len(cells)):
+                if entry.HasField("data"):
+                    cells[index] = entry.data.packet_count
         else:
-            table.put(key, self._row(table, entry))
+            _write_register(_one(self._registers, entry.register_id), entry)
 
     def read(self, entity: Any) -> Iterator[Any]:
-        if entity.HasField("table_entry"):
-            query = entity.table_entry
-            for table_id in [query.table_id] if query.table_id else self._tables:
-                table = self._table(table_id)
-                wanted = self._key(table, query) if query.match else None
-                for key, row in list(table.rows.items()):
-                    if wanted in (None, key):
-                        yield self._entity(table_id, key, row)
-        elif entity.HasField("counter_entry"):
-            query = entity.counter_entry
-            for counter_id in [query.counter_id] if query.counter_id else self._counters:
-                if counter_id not in self._counters:
-                    raise Refusal(code_pb2.NOT_FOUND, f"there is no counter {counter_id}")
-                for index, packets in enumerate(self._counters[counter_id]):
-                    if not query.HasField("index") or query.index.index == index:
-                        found = p4runtime_pb2.Entity()
-                        found.counter_entry.counter_id = counter_id
-                        found.counter_entry.index.index = index
-                        found.counter_entry.data.packet_count = packets
-                        yield found
+        kind, query = _unpack(entity)
+        if kind == "table_entry":
+            if not query.table_id and (query.match or query.HasField("action") or query.priority):
+                raise invalid("a read of all tables takes no filter")
+            for table in _chosen(self._tables, query.table_id).values():
+                yield from table.read(query)
+        elif kind == "counter_entry":
+            for counter_id, cells in _chosen(self._counters, query.counter_id).items():
+                for index in _indexes(query, len(cells)):
+                    found = p4runtime_pb2.Entity()
+                    entry = found.counter_entry
+                    entry.counter_id, entry.index.index = counter_id, index
+                    entry.data.packet_count = cells[index]
+                    yield found
         else:
-            raise Refusal(code_pb2.UNIMPLEMENTED, "only tables and counters can be read")
+            for register_id, register in _chosen(self._registers, query.register_id).items():
+                for index in _indexes(query, register.info.size):
+                    found, value = p4runtime_pb2.Entity(), 0
+                    for name, width, _ in register.info.columns:
+                        value = value << width | register.columns[name][index]
+                    entry = found.register_entry
+                    entry.register_id, entry.index.index = register_id, index
+                    entry.data.bitstring = shortest(value)
+                    yield found
 
-    def _table(self, table_id: int) -> MatchTable:
-        if table_id not in self._tables:
-            raise Refusal(code_pb2.NOT_FOUND, f"there is no table {table_id}")
-        return self._tables[table_id]
 
-    def _key(self, table: MatchTable, entry: Any) -> tuple[int, ...]:
-        matches = {match.field_id: match for match in entry.match}
-        if table.is_lpm and not matches:
-            return 0, 0
-        if sorted(matches) != list(range(1, len(table.keys) + 1)):
-            raise Refusal(code_pb2.INVALID_ARGUMENT, f"the key does not suit {table.name}")
-        if not table.is_lpm:
-            widths = enumerate((width for _, width in table.keys), 1)
-            return tuple(_number(matches[n].exact.value, width) for n, width in widths)
-        width, prefix = table.keys[0][1], matches[1].lpm
-        value = _number(prefix.value, width)
-        if not 0 < prefix.prefix_len <= width or value % (1 << width - prefix.prefix_len):
-            raise Refusal(code_pb2.INVALID_ARGUMENT, "the prefix has a bad length or stray bits")
-        return value, prefix.prefix_len
+def _unpack(entity: Any) -> tuple[str, Any]:
+    if (kind := entity.WhichOneof("entity")) is None:
+        raise invalid("the entity is empty")
+    if kind not in ("table_entry", "counter_entry", "register_entry"):
+        raise unimplemented(kind)
+    return kind, getattr(entity, kind)
 
-    def _row(self, table: MatchTable, entry: Any) -> Row:
-        action, allowed = entry.action.action, self._actions[entry.table_id]
-        place = allowed.index(action.action_id) if action.action_id in allowed else None
-        if place is None or table.actions[place].default_only:
-            raise Refusal(code_pb2.INVALID_ARGUMENT, f"{table.name} does not take this action")
-        values = {parameter.param_id: parameter.value for parameter in action.params}
-        parameters = list(enumerate(table.actions[place].parameters, 1))
-        if sorted(values) != [number for number, _ in parameters]:
-            raise Refusal(code_pb2.INVALID_ARGUMENT, "the parameters do not suit the action")
-        return place, *(_number(values[number], width) for number, (_, width) in parameters)
 
-    def _entity(self, table_id: int, key: tuple[int, ...], row: Row) -> Any:
-        entity = p4runtime_pb2.Entity()
-        entry = entity.table_entry
-        entry.table_id = table_id
-        if not self._tables[table_id].is_lpm:
-            for number, value in enumerate(key, 1):
-                entry.match.add(field_id=number).exact.value = _shortest(value)
-        elif key[1]:
-            prefix = entry.match.add(field_id=1).lpm
-            prefix.value, prefix.prefix_len = _shortest(key[0]), key[1]
-        entry.action.action.action_id = self._actions[table_id][row[0]]
-        for number, value in enumerate(row[1:], 1):
-            entry.action.action.params.add(param_id=number, value=_shortest(value))
-        return entity
+def _one(resources: Mapping[int, T], wanted: int) -> T:
+    if wanted not in resources:
+        code = code_pb2.NOT_FOUND if wanted else code_pb2.INVALID_ARGUMENT
+        raise Refusal(code, f"the P4Info has no such thing as {wanted}")
+    return resources[wanted]
+
+
+def _chosen(resources: Mapping[int, T], wanted: int) -> Mapping[int, T]:
+    return {wanted: _one(resources, wanted)} if wanted else resources
+
+
+def _indexes(entry: Any, size: int) -> range:
+    if not entry.HasField("index"):
+        return range(size)
+    if (index := entry.index.index) < 0:
+        raise invalid("an index cannot be negative")
+    if index >= size:
+        raise Refusal(code_pb2.OUT_OF_RANGE, f"there are only {size} cells")
+    return range(index, index + 1)
+
+
+def _write_register(register: Register, entry: Any) -> None:
+    indexes, columns = _indexes(entry, register.info.size), register.info.columns
+    if not entry.data.HasField("bitstring"):
+        raise invalid("a register takes a bitstring")
+    value = number(entry.data.bitstring, sum(width for _, width, _ in columns))
+    for name, width, _ in reversed(columns):
+        value, part = divmod(value, 1 << width)
+        for index in indexes:
+            register.columns[name][index] = part

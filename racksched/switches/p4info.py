@@ -1,42 +1,82 @@
-"""Derives a program's P4Info."""
+"""Derives a program's P4Info, with the names that p4c would give."""
 
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
-from p4.config.v1 import p4info_pb2
+from racksched.base.p4runtime import p4info_pb2
+from racksched.compiler.state import State, TableInfo
 
-from racksched.switches.state import State
+KINDS = ("tables", "actions", "counters", "registers")
+
+
+def _endings(name: str) -> Iterator[str]:
+    parts = name.split(".")
+    return (".".join(parts[-count:]) for count in range(1, len(parts) + 1))
+
+
+def _add(resources: Any, prefix: int, name: str) -> Any:
+    """IDs carry the resource's type in their top byte, as P4Runtime requires."""
+    resource = resources.add()
+    resource.preamble.id = prefix << 24 | len(resources)
+    resource.preamble.name = name
+    return resource
+
+
+def _add_table(info: Any, table: TableInfo, actions: dict[str, int]) -> None:
+    described = _add(info.tables, p4info_pb2.P4Ids.TABLE, table.name)
+    described.size, described.is_const_table = table.size, table.entries is not None
+    for number, ((name, width), match) in enumerate(zip(table.keys, table.matches, strict=True), 1):
+        described.match_fields.add(id=number, name=name, bitwidth=width, match_type=match.upper())
+    for action in table.actions:
+        if action.name not in actions:
+            added = _add(info.actions, p4info_pb2.P4Ids.ACTION, action.name)
+            actions[action.name] = added.preamble.id
+            for number, (name, width) in enumerate(action.parameters, 1):
+                added.params.add(id=number, name=name, bitwidth=width)
+        reference = described.action_refs.add(id=actions[action.name])
+        if action.default_only or action.table_only:
+            reference.scope = (
+                reference.DEFAULT_ONLY if action.default_only else reference.TABLE_ONLY
+            )
+    if table.default_is_const:
+        described.const_default_action_id = described.action_refs[table.initial_default[0]].id
 
 
 def derive_p4info(state: State) -> Any:
-    """IDs carry the resource's type in their top byte, as P4Runtime requires."""
     info = p4info_pb2.P4Info()
-    ids = p4info_pb2.P4Ids
-
-    def add(resources: Any, prefix: int, name: str) -> Any:
-        resource = resources.add()
-        resource.preamble.id = prefix << 24 | len(resources)
-        resource.preamble.name = name
-        resource.preamble.alias = name
-        return resource
-
     actions: dict[str, int] = {}
     for table in state.tables.values():
-        described = add(info.tables, ids.TABLE, table.name)
-        described.size = table.size
-        match = p4info_pb2.MatchField.LPM if table.is_lpm else p4info_pb2.MatchField.EXACT
-        for number, (name, width) in enumerate(table.keys, 1):
-            described.match_fields.add(id=number, name=name, bitwidth=width, match_type=match)
-        for action in table.actions:
-            if action.name not in actions:
-                added = add(info.actions, ids.ACTION, action.name)
-                actions[action.name] = added.preamble.id
-                for number, (name, width) in enumerate(action.parameters, 1):
-                    added.params.add(id=number, name=name, bitwidth=width)
-            reference = described.action_refs.add(id=actions[action.name])
-            if action.default_only:
-                reference.scope = p4info_pb2.ActionRef.DEFAULT_ONLY
+        _add_table(info, table.info, actions)
     for name, cells in state.counters.items():
-        counter = add(info.counters, ids.COUNTER, name)
-        counter.size = len(cells)
-        counter.spec.unit = p4info_pb2.CounterSpec.PACKETS
+        counter = _add(info.counters, p4info_pb2.P4Ids.COUNTER, name)
+        counter.size, counter.spec.unit = len(cells), p4info_pb2.CounterSpec.PACKETS
+    for name, held in state.registers.items():
+        register = _add(info.registers, p4info_pb2.P4Ids.REGISTER, name)
+        register.size = held.info.size
+        register.type_spec.bitstring.bit.bitwidth = sum(width for _, width, _ in held.info.columns)
+    for kind in KINDS:
+        preambles = [resource.preamble for resource in getattr(info, kind)]
+        uses = Counter(ending for each in preambles for ending in _endings(each.name))
+        for each in preambles:
+            each.alias = next((end for end in _endings(each.name) if uses[end] == 1), each.name)
     return info
+
+
+def outline(info: Any) -> dict[tuple[str, str], object]:
+    """What two P4Infos of one program share, whoever made them: all but IDs and annotations."""
+    actions = {action.preamble.id: action.preamble.name for action in info.actions}
+
+    def details(kind: str, each: Any) -> object:
+        if kind == "tables":
+            keys = [(key.name, key.bitwidth, key.match_type) for key in each.match_fields]
+            return keys, {actions.get(reference.id) for reference in each.action_refs}
+        if kind == "actions":
+            return [(parameter.name, parameter.bitwidth) for parameter in each.params]
+        return each.size, kind == "registers" and each.type_spec.bitstring.bit.bitwidth
+
+    return {
+        (kind, each.preamble.name): details(kind, each)
+        for kind in KINDS
+        for each in getattr(info, kind)
+    }

@@ -1,176 +1,252 @@
-"""The P4Runtime service: arbitration, the pipeline's configuration, writes, reads and packets.
+"""The P4Runtime service: the pipeline's configuration, writes, reads and packets.
 
 The device configuration is JSON: {"entry": the main file's name, "files": {name: P4 text}}.
 """
 
 import json
-import queue
 import threading
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
-from google.rpc import code_pb2, status_pb2
-from p4.v1 import p4runtime_pb2, p4runtime_pb2_grpc
+from google.rpc import code_pb2
 
-from racksched.switches.datapath import Datapath
-from racksched.switches.entities import Entities, Refusal
-from racksched.switches.pipeline import Pipeline
+from racksched.base.p4runtime import add_service, p4runtime_pb2, status_pb2
+from racksched.compiler.lower import lower
+from racksched.errors import RackSchedError
+from racksched.switches.arbitration import Arbiter, Session, election_of
+from racksched.switches.datapath import Datapath, Loaded
+from racksched.switches.encoding import Refusal, invalid, unimplemented
+from racksched.switches.entities import Entities
 
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
+# Each stream holds a thread, and the rest must stay free for calls.
+_MAX_STREAMS = 32
+_ENTITIES_PER_MESSAGE = 1000
 
 
-@dataclass(eq=False)
-class _Session:
-    election: tuple[int, int] | None = None
-    outbox: "queue.SimpleQueue[Any]" = field(default_factory=queue.SimpleQueue)
+@contextmanager
+def serve(
+    datapath: Datapath[Any],
+    address: str,
+    device_id: int = 0,
+    tls: tuple[bytes, bytes] | None = None,
+) -> Iterator[None]:
+    """`tls` is a key and its certificate."""
+    options = [("grpc.max_receive_message_length", -1), ("grpc.so_reuseport", 0)]
+    server = grpc.server(ThreadPoolExecutor(_MAX_STREAMS + 16), options=options)
+    add_service(server, P4RuntimeService(datapath, device_id))
+    try:
+        if tls:
+            server.add_secure_port(address, grpc.ssl_server_credentials([tls]))
+        else:
+            server.add_insecure_port(address)
+    except RuntimeError:
+        raise RackSchedError(f"cannot listen at {address}; give a free --address") from None
+    server.start()
+    try:
+        yield
+    finally:
+        server.stop(None)
 
 
-class P4RuntimeService(p4runtime_pb2_grpc.P4RuntimeServicer):  # type: ignore[misc]
-    """As in BMv2, the connected client with the highest election ID is the primary."""
+class _Configured(NamedTuple):
+    config: Any
+    loaded: Loaded
+    entities: Entities
 
-    def __init__(self, datapath: Datapath, device_id: int) -> None:
+
+@contextmanager
+def _answering(context: Any) -> Iterator[None]:
+    try:
+        yield
+    except Refusal as refusal:
+        context.abort(_CODES[refusal.code], str(refusal))
+
+
+def _report(context: Any, refusals: Mapping[int, Refusal], count: int) -> None:
+    """If any part of a batch failed, the client gets the outcome of each."""
+    if refusals:
+        status = status_pb2.Status(code=code_pb2.UNKNOWN, message="part of the batch failed")
+        for number in range(count):
+            outcome = refusals.get(number, Refusal(code_pb2.OK, ""))
+            error = p4runtime_pb2.Error(canonical_code=outcome.code, message=str(outcome))
+            status.details.add().Pack(error)
+        context.set_trailing_metadata([("grpc-status-details-bin", status.SerializeToString())])
+        context.abort(grpc.StatusCode.UNKNOWN, status.message)
+
+
+class P4RuntimeService:
+    def __init__(self, datapath: Datapath[Any], device_id: int) -> None:
         self._datapath = datapath
         self._device_id = device_id
-        self._sessions: list[_Session] = []
+        self._arbiter = Arbiter(device_id)
         self._lock = threading.RLock()
-        self._entities: Entities | None = None
-        self._config: Any = None
+        self._streams = threading.Semaphore(_MAX_STREAMS)
+        self._current: _Configured | None = None
+        self._uncommitted = False
         datapath.to_cpu = self._packet_in
 
-    def _primary(self) -> _Session | None:
-        return max(self._sessions, key=lambda session: session.election or (0, 0), default=None)
-
-    def _check(self, request: Any, context: Any, writes: bool) -> None:
+    def _check(self, request: Any, writes: bool) -> None:
         if request.device_id != self._device_id:
-            context.abort(grpc.StatusCode.NOT_FOUND, f"this is device {self._device_id}")
-        if writes:
-            primary = self._primary()
-            if not primary or primary.election != _election(request):
-                context.abort(grpc.StatusCode.PERMISSION_DENIED, "not the primary")
+            raise Refusal(code_pb2.NOT_FOUND, f"this is device {self._device_id}")
+        if getattr(request, "role", "") or getattr(request, "role_id", 0):
+            raise unimplemented("roles other than the default")
+        primary = self._arbiter.primary
+        if writes and not (primary and primary.election == election_of(request)):
+            raise Refusal(code_pb2.PERMISSION_DENIED, "not the primary")
 
-    def _loaded(self, context: Any) -> Entities:
-        if self._entities is None:
-            context.abort(grpc.StatusCode.FAILED_PRECONDITION, "no pipeline is loaded")
-        assert self._entities
-        return self._entities
+    def _entities(self) -> Entities:
+        if self._current is None:
+            raise Refusal(code_pb2.FAILED_PRECONDITION, "no forwarding pipeline config is set")
+        return self._current.entities
 
     def Capabilities(self, request: Any, context: Any) -> Any:
         return p4runtime_pb2.CapabilitiesResponse(p4runtime_api_version="1.4.1")
 
     def SetForwardingPipelineConfig(self, request: Any, context: Any) -> Any:
-        self._check(request, context, writes=True)
-        if request.action != request.VERIFY_AND_COMMIT:
-            context.abort(grpc.StatusCode.UNIMPLEMENTED, "only VERIFY_AND_COMMIT is supported")
-        try:
-            source = json.loads(request.config.p4_device_config)
-            pipeline = Pipeline(source["files"], source["entry"], self._datapath.random_bits)
-        except (ValueError, KeyError, TypeError) as error:
-            context.abort(grpc.StatusCode.INVALID_ARGUMENT, f"bad device configuration: {error}")
-        entities = Entities(pipeline.state)
-        if entities.p4info != request.config.p4info:
-            context.abort(grpc.StatusCode.INVALID_ARGUMENT, "the P4Info is not this program's")
-        self._entities, self._config = entities, request.config
-        self._datapath.process = pipeline.process
+        action = request.action
+        with _answering(context), self._lock:
+            self._check(request, writes=True)
+            if action == request.RECONCILE_AND_COMMIT:
+                raise unimplemented("RECONCILE_AND_COMMIT")
+            if action == request.COMMIT:
+                if request.HasField("config"):
+                    raise invalid("COMMIT takes no config")
+                if not self._uncommitted:
+                    raise Refusal(code_pb2.NOT_FOUND, "no config was saved")
+            elif action in (request.VERIFY, request.VERIFY_AND_SAVE, request.VERIFY_AND_COMMIT):
+                verified = self._verify(request.config)
+                if action != request.VERIFY:
+                    self._current, self._uncommitted = verified, True
+            else:
+                raise invalid("the request needs an action")
+            if self._current and action in (request.COMMIT, request.VERIFY_AND_COMMIT):
+                try:
+                    self._datapath.commit(self._current.loaded)
+                except RackSchedError as error:
+                    self._current = None
+                    raise invalid(str(error)) from None
+                finally:
+                    self._uncommitted = False
         return p4runtime_pb2.SetForwardingPipelineConfigResponse()
 
+    def _verify(self, config: Any) -> _Configured:
+        try:
+            source = json.loads(config.p4_device_config)
+            files, entry = source["files"], source["entry"]
+            if entry not in files or not all(isinstance(text, str) for text in files.values()):
+                raise ValueError
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise invalid(
+                'the device config is JSON: {"entry": NAME, "files": {NAME: P4}}'
+            ) from None
+        try:
+            loaded = self._datapath.prepare(lower(files, entry))
+        except RackSchedError as error:
+            raise invalid(str(error)) from None
+        return _Configured(config, loaded, Entities(loaded.state, config.p4info))
+
     def GetForwardingPipelineConfig(self, request: Any, context: Any) -> Any:
-        self._check(request, context, writes=False)
-        self._loaded(context)
-        response = p4runtime_pb2.GetForwardingPipelineConfigResponse(config=self._config)
-        if request.response_type in (request.COOKIE_ONLY, request.P4INFO_AND_COOKIE):
-            response.config.ClearField("p4_device_config")
-        if request.response_type in (request.COOKIE_ONLY, request.DEVICE_CONFIG_AND_COOKIE):
-            response.config.ClearField("p4info")
+        with _answering(context):
+            self._check(request, writes=False)
+        response = p4runtime_pb2.GetForwardingPipelineConfigResponse()
+        if current := self._current:
+            response.config.CopyFrom(current.config)
+            if request.response_type in (request.COOKIE_ONLY, request.P4INFO_AND_COOKIE):
+                response.config.ClearField("p4_device_config")
+            if request.response_type in (request.COOKIE_ONLY, request.DEVICE_CONFIG_AND_COOKIE):
+                response.config.ClearField("p4info")
         return response
 
     def Write(self, request: Any, context: Any) -> Any:
-        self._check(request, context, writes=True)
-        entities, refusals = self._loaded(context), {}
-        with self._lock:
+        refusals = {}
+        with _answering(context), self._lock:
+            self._check(request, writes=True)
+            entities = self._entities()
+            if request.atomicity != request.CONTINUE_ON_ERROR:
+                raise unimplemented("atomic batches")
             for number, update in enumerate(request.updates):
                 try:
                     entities.write(update)
                 except Refusal as refusal:
                     refusals[number] = refusal
-        if refusals:
-            status = status_pb2.Status(code=code_pb2.UNKNOWN)
-            for number in range(len(request.updates)):
-                outcome = refusals.get(number, Refusal(code_pb2.OK, ""))
-                error = p4runtime_pb2.Error(canonical_code=outcome.code, message=str(outcome))
-                status.details.add().Pack(error)
-            context.set_trailing_metadata([("grpc-status-details-bin", status.SerializeToString())])
-            context.abort(grpc.StatusCode.UNKNOWN, "some updates failed")
+        _report(context, refusals, len(request.updates))
         return p4runtime_pb2.WriteResponse()
 
     def Read(self, request: Any, context: Any) -> Iterator[Any]:
-        self._check(request, context, writes=False)
-        entities = self._loaded(context)
-        found = (entity for query in request.entities for entity in entities.read(query))
-        try:
-            while batch := list(islice(found, 1000)):
-                yield p4runtime_pb2.ReadResponse(entities=batch)
-        except Refusal as refusal:
-            context.abort(_CODES[refusal.code], str(refusal))
+        with _answering(context):
+            self._check(request, writes=False)
+            entities, refusals = self._entities(), {}
+        for number, query in enumerate(request.entities):
+            found = entities.read(query)
+            try:
+                while batch := list(islice(found, _ENTITIES_PER_MESSAGE)):
+                    yield p4runtime_pb2.ReadResponse(entities=batch)
+            except Refusal as refusal:
+                refusals[number] = refusal
+        _report(context, refusals, len(request.entities))
 
     def StreamChannel(self, requests: Iterator[Any], context: Any) -> Iterator[Any]:
-        session = _Session()
-        threading.Thread(target=self._listen, args=(requests, session), daemon=True).start()
-        while (message := session.outbox.get()) is not None:
-            if isinstance(message, Refusal):
-                context.abort(_CODES[message.code], str(message))
-            yield message
+        with _answering(context):
+            if not self._streams.acquire(blocking=False):
+                raise Refusal(code_pb2.RESOURCE_EXHAUSTED, f"{_MAX_STREAMS} streams are open")
+            session = Session()
+            threading.Thread(target=self._listen, args=(requests, session), daemon=True).start()
+            while (message := session.outbox.get()) is not None:
+                if isinstance(message, Refusal):
+                    raise message
+                yield message
 
-    def _listen(self, requests: Iterator[Any], session: _Session) -> None:
+    def _listen(self, requests: Iterator[Any], session: Session) -> None:
         last: Refusal | None = None
         try:
             for request in requests:
                 if request.HasField("arbitration"):
-                    self._arbitrate(session, request.arbitration)
-                elif request.HasField("packet") and session is self._primary():
-                    self._datapath.from_cpu(request.packet.payload)
+                    with self._lock:
+                        self._arbiter.update(session, request.arbitration)
+                else:
+                    self._take(request, session)
         except Refusal as refusal:
             last = refusal
         except grpc.RpcError:
             pass  # the client has gone, which ends its session like any other
-        with self._lock:
-            was_primary = session is self._primary()
-            self._sessions = [each for each in self._sessions if each is not session]
-            if was_primary:
-                self._announce(self._sessions)
-        session.outbox.put(last)
+        finally:
+            with self._lock:
+                self._arbiter.leave(session)
+            self._streams.release()
+            session.outbox.put(last)
 
-    def _arbitrate(self, session: _Session, update: Any) -> None:
-        if update.device_id != self._device_id:
-            raise Refusal(code_pb2.NOT_FOUND, f"this is device {self._device_id}")
-        with self._lock:
-            others = [each for each in self._sessions if each is not session]
-            if any(other.election == _election(update) for other in others):
-                raise Refusal(code_pb2.INVALID_ARGUMENT, "the election ID is in use")
-            before = self._primary()
-            session.election = _election(update)
-            self._sessions = [*others, session]
-            self._announce(self._sessions if self._primary() is not before else [session])
-
-    def _announce(self, sessions: list[_Session]) -> None:
-        primary = self._primary()
-        for session in sessions:
-            assert primary and primary.election
+    def _take(self, request: Any, session: Session) -> None:
+        """What fails here is reported on the stream, which stays open."""
+        kind = request.WhichOneof("update")
+        try:
+            if kind != "packet":
+                raise unimplemented(f"a stream's {kind}") if kind else invalid("an empty message")
+            if session is not self._arbiter.primary:
+                raise Refusal(code_pb2.PERMISSION_DENIED, "not the primary")
+            self._entities()
+            if request.packet.metadata:
+                raise invalid("the P4Info has no packet metadata")
+            self._datapath.from_cpu(request.packet.payload)
+        except (Refusal, RackSchedError) as refusal:
             message = p4runtime_pb2.StreamMessageResponse()
-            update = message.arbitration
-            update.device_id = self._device_id
-            update.election_id.high, update.election_id.low = primary.election
-            update.status.code = code_pb2.OK if session is primary else code_pb2.ALREADY_EXISTS
+            error = message.error
+            error.canonical_code = getattr(refusal, "code", code_pb2.INVALID_ARGUMENT)
+            error.message = str(refusal)
+            if kind == "packet":
+                error.packet_out.packet_out.CopyFrom(request.packet)
+            elif kind == "digest_ack":
+                error.digest_list_ack.digest_list_ack.CopyFrom(request.digest_ack)
+            else:
+                error.other.SetInParent()
             session.outbox.put(message)
 
     def _packet_in(self, frame: bytes) -> None:
-        if primary := self._primary():
+        if primary := self._arbiter.primary:
             message = p4runtime_pb2.StreamMessageResponse()
             message.packet.payload = frame
             primary.outbox.put(message)
-
-
-def _election(message: Any) -> tuple[int, int]:
-    return message.election_id.high, message.election_id.low

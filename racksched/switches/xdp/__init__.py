@@ -1,0 +1,1 @@
+"""The generated program in the kernel."""

@@ -1,0 +1,99 @@
+"""Builds a program for BPF, and loads it."""
+
+import ctypes
+import platform
+import struct
+import sys
+import sysconfig
+import time
+from collections.abc import Callable, Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+
+from racksched.base.cbuild import build_c
+from racksched.compiler import ir
+from racksched.compiler.back.c import to_c
+from racksched.compiler.back.layout import Layout
+from racksched.compiler.back.memory import state_in
+from racksched.compiler.back.python import Output
+from racksched.errors import InputError, RackSchedError
+from racksched.switches.xdp.libbpf import BpfObject, Ring
+from racksched.switches.xdp.machine import PACKAGES, find_clang
+
+MAIN_FILE = "switch.bpf.c"
+_PORTS, _INTERFACES = 512, 1 << 16
+_XDP_TX = 3
+_SHORTEST_FRAME, _LONGEST_FRAME = 14, 3072
+_SYS_MEMBARRIER = {"x86_64": 324, "aarch64": 283}
+
+
+class _Wiring(ctypes.Structure):
+    """The start of `shared` in switch.bpf.c."""
+
+    _fields_ = (
+        ("first_interface", ctypes.c_uint32),
+        ("cpu_port", ctypes.c_uint32),
+        ("interface_of_port", ctypes.c_uint32 * _PORTS),
+        ("port_of_interface", ctypes.c_uint16 * _INTERFACES),
+    )
+
+
+_STATE_AT = -(-ctypes.sizeof(_Wiring) // 64) * 64
+
+
+def c_files(program: ir.Program) -> dict[str, str]:
+    return to_c(program) | {MAIN_FILE: (files(__package__) / MAIN_FILE).read_text()}
+
+
+def build(sources: Mapping[str, str], main: str = MAIN_FILE, flags: Sequence[str] = ()) -> Path:
+    if (clang := find_clang()) is None:
+        raise RackSchedError(f"building for XDP needs clang: sudo apt-get install {PACKAGES}")
+    machine = platform.machine()
+    includes = f"-I/usr/include/{sysconfig.get_config_var('MULTIARCH') or f'{machine}-linux-gnu'}"
+    arguments = ["-O2", "-g", "-target", "bpf", "-mcpu=v3", "-fno-builtin", includes, *flags]
+    arguments += ["-DSTORES_ARE_ORDERED"] * (machine == "x86_64")
+    return build_c(clang, sources, [*arguments, "-c", main, "-o", "switch.o"]) / "switch.o"
+
+
+def _wait_for_packets() -> None:
+    """A global memory barrier waits out an RCU grace period, and so every XDP program's run."""
+    number = _SYS_MEMBARRIER.get(platform.machine())
+    if number is None or ctypes.CDLL(None).syscall(number, 1, 0, 0):
+        time.sleep(0.1)
+
+
+class XdpProgram:
+    """In the kernel, and attached to nothing. `built` and `entry` are for a wrapped build."""
+
+    def __init__(
+        self, program: ir.Program, built: Path | None = None, entry: str = "p4_switch"
+    ) -> None:
+        self.object = BpfObject(built or build(c_files(program)), entry)
+        memory = self.object.memory(".bss", _STATE_AT + Layout(program).size)
+        self._wiring = _Wiring.from_buffer(memory)
+        self.state = state_in(memory[_STATE_AT:], program, _wait_for_packets)
+
+    def wire(self, interfaces: Mapping[int, int], cpu_port: int) -> None:
+        """`interfaces` gives each port's index."""
+        wiring = self._wiring
+        wiring.cpu_port, wiring.first_interface = cpu_port, min(interfaces.values(), default=0)
+        for port, index in interfaces.items():
+            if index - wiring.first_interface >= _INTERFACES:
+                raise RackSchedError(f"the interfaces' indexes must be within {_INTERFACES}")
+            wiring.interface_of_port[port] = index
+            wiring.port_of_interface[index - wiring.first_interface] = port
+
+    def listen(self, take: Callable[[bytes], None]) -> Ring:
+        """For the frames that come from an interface and go to the CPU port."""
+
+        def unpack(sample: bytes) -> None:
+            take(sample[4 : 4 + int.from_bytes(sample[:4], sys.byteorder)])
+
+        return Ring(self.object.map("to_cpu"), unpack)
+
+    def process(self, frame: bytes, port: int) -> Output:
+        """Runs one frame through it, with no network."""
+        if not _SHORTEST_FRAME <= len(frame) <= _LONGEST_FRAME:
+            raise InputError(f"XDP takes a frame of {_SHORTEST_FRAME} to {_LONGEST_FRAME} bytes")
+        verdict, data, _ = self.object.test_run(struct.pack("I", port), frame)
+        return (int.from_bytes(data[:4], sys.byteorder), data[4:]) if verdict == _XDP_TX else None
