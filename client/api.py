@@ -1,33 +1,21 @@
 """The client half of the library."""
 
 import asyncio
+import os
 import random
 import socket
-from dataclasses import dataclass, replace
+import time
+from dataclasses import replace
 
-from racksched.errors import (
-    CallError,
-    DeadlineExceeded,
-    HandlerError,
-    InputError,
-    Overloaded,
-    RackSchedError,
-)
+from racksched.client.call import Call
+from racksched.client.retries import Budget, waits
+from racksched.errors import CallError, DeadlineExceeded, InputError, RackSchedError
 from racksched.model.rack import Rack, position
-from racksched.protocol import wire
+from racksched.protocol import tuning, wire
 from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, read_burst
+from racksched.protocol.path import Path
 from racksched.protocol.transports import open_udp
 from racksched.protocol.wire import Header, PacketType, Status
-
-
-@dataclass(slots=True)
-class _Pending:
-    header: Header
-    pieces: list[bytes]
-    give_up_at: float
-    result: "asyncio.Future[bytes]"
-    reply: wire.Reassembly | None = None
-    timer: asyncio.TimerHandle | None = None
 
 
 class Client:
@@ -47,11 +35,36 @@ class Client:
         self._transport = transport
         self._open_socket = open_socket
         self._endpoints: dict[str, Endpoint] = {}
-        self._pending: dict[tuple[int, int], _Pending] = {}
-        # A random start keeps a restarted client clear of the answers cached for its last life.
-        self._last_id = random.SystemRandom().getrandbits(32)
+        self._path = Path(open_socket, self._host.address)
+        self._overload_control = True
+        self._is_open = False
+        self._begin_life()
+
+    def _begin_life(self) -> None:
+        self._process = os.getpid()
+        self._pending: dict[tuple[int, int], Call] = {}
+        self._budget = Budget()
+        # Seeded by the system, which keeps its IDs clear of those of its parent and its last life.
+        self._rng = random.Random()
+        self._last_id = self._rng.getrandbits(32)
+
+    def _notice_fork(self) -> None:
+        """A child takes nothing of its parent's: no socket, no request ID and no call."""
+        if self._process == os.getpid():
+            return
+        # Not through the parent's event loop, whose epoll set the two processes share.
+        while self._endpoints:
+            self._endpoints.popitem()[1].close()
+        self._path.close()
+        self._begin_life()
 
     async def __aenter__(self) -> "Client":
+        self._notice_fork()
+        self._open()
+        self._is_open = True
+        return self
+
+    def _open(self) -> None:
         for protocol in {service.protocol for service in self._rack.services}:
             if protocol == "udp":
                 endpoint = open_udp(self._transport, self._open_socket, (self._host.address, 0))
@@ -63,12 +76,15 @@ class Client:
                 )
             self._endpoints[protocol] = endpoint
             asyncio.get_running_loop().add_reader(endpoint, read_burst, endpoint, self._receive)
-        return self
 
     async def __aexit__(self, *_: object) -> None:
-        for pending in self._pending.values():
-            if not pending.result.done():
-                pending.result.set_exception(CallError("the client was closed"))
+        self._notice_fork()
+        self._is_open = False
+        for call in self._pending.values():
+            self._call_off(call)
+            if not call.result.done():
+                call.result.set_exception(CallError("the client was closed"))
+        self._path.close()
         while self._endpoints:
             endpoint = self._endpoints.popitem()[1]
             asyncio.get_running_loop().remove_reader(endpoint)
@@ -98,6 +114,7 @@ class Client:
         """`count` calls that will all reach one server."""
         if not 1 <= count <= wire.MAX_STEPS:
             raise InputError(f"count is {count}; use 1 to {wire.MAX_STEPS}")
+        self._notice_fork()
         rack, queue = self._rack, queue or self._host.queue
         self._last_id = (self._last_id + 1) % (1 << 32)
         header = Header(
@@ -113,7 +130,7 @@ class Client:
         return Related(self, header)
 
     def _check(self, header: Header, payload: bytes, packets: int, deadline: float) -> None:
-        if not self._endpoints:
+        if not self._is_open:
             raise RackSchedError("the client is not open; use `async with Client(rack) as client`")
         if not isinstance(payload, bytes | bytearray):
             raise InputError(f"a payload is bytes, not {type(payload).__name__}; encode it")
@@ -126,69 +143,92 @@ class Client:
         if not 0 < deadline < (max_age := self._rack.timing.max_age):
             raise InputError(f"deadline is {deadline}; keep it within max_age, {max_age:g}s")
 
+    def _cut(self, header: Header, payload: bytes, packets: int) -> list[bytes]:
+        service = self._rack.services[header.service]
+        room = self._path.room((service.address, service.l4_port), len(payload), service.protocol)
+        limit = room * (1 if service.protocol == "tcp" else wire.MAX_PACKETS)
+        if len(payload) > limit:
+            raise InputError(
+                f"a payload of {len(payload)} bytes is too long for this path's MTU; "
+                f"send at most {limit}"
+            )
+        return wire.split(bytes(payload), packets, room)
+
     async def _exchange(
         self, header: Header, payload: bytes, deadline: float | None, packets: int, gap: float
     ) -> bytes:
         loop = asyncio.get_running_loop()
         deadline = self._rack.timing.deadline if deadline is None else deadline
         self._check(header, payload, packets, deadline)
-        pieces = wire.split(bytes(payload), packets)
-        header.packet_count = len(pieces)
-        key = header.request_id, header.step_index
-        pending = _Pending(header, pieces, loop.time() + deadline, loop.create_future())
-        self._pending[key] = pending
+        self._notice_fork()
+        if not self._endpoints:
+            self._open()
+        key, pending = (header.request_id, header.step_index), self._pending
+        pieces = self._cut(header, payload, packets)
+        pending[key] = call = Call(header, pieces, loop.time() + deadline, loop.create_future())
+        self._budget.called()
         try:
             for index in range(len(pieces)):
                 if index and gap:
                     await asyncio.sleep(gap)
-                opens = index == header.step_index == 0
-                self._send(pending, index, PacketType.FIRST if opens else PacketType.LATER)
-            self._arm(pending)
-            return await pending.result
+                self._send(call, call.first_copy(index))
+            self._arm(call, self._rack.timing.retry)
+            return await call.result
+        except asyncio.CancelledError:
+            self._call_off(call)
+            raise
         finally:
-            del self._pending[key]
-            if pending.timer:
-                pending.timer.cancel()
+            del pending[key]
+            if call.timer:
+                call.timer.cancel()
 
-    def _send(self, pending: _Pending, index: int, kind: PacketType) -> None:
-        header = pending.header
-        header.type, header.packet_index = kind, index
+    def _send(self, call: Call, header: Header) -> None:
         service = self._rack.services[header.service]
+        if self._overload_control:
+            header.load = wire.encode_deadline(call.give_up_at - time.monotonic())
         if endpoint := self._endpoints.get(service.protocol):
-            endpoint.send(header, pending.pieces[index], (service.address, service.l4_port))
+            piece = call.pieces[header.packet_index]
+            endpoint.send(header, piece, (service.address, service.l4_port))
 
-    def _arm(self, pending: _Pending) -> None:
+    def _call_off(self, call: Call) -> None:
+        """Tell the server that nobody waits any more, by a retry that has no time left."""
+        unanswered = call.result.cancelled() or not call.result.done()
+        udp = self._rack.services[call.header.service].protocol == "udp"
+        if unanswered and udp and self._overload_control:
+            call.give_up_at = 0.0
+            self._send(call, replace(call.header, type=PacketType.RETRY, packet_index=0))
+
+    def _arm(self, call: Call, wait: float) -> None:
         loop = asyncio.get_running_loop()
-        when = min(loop.time() + self._rack.timing.retry, pending.give_up_at)
-        pending.timer = loop.call_at(when, self._time_out, pending, when == pending.give_up_at)
+        when = min(loop.time() + wait, call.give_up_at)
+        call.timer = loop.call_at(when, self._time_out, call, when == call.give_up_at)
 
-    def _time_out(self, pending: _Pending, last: bool) -> None:
-        if pending.result.done():
+    def _time_out(self, call: Call, last: bool) -> None:
+        if call.result.done():
             return
-        if last:
-            pending.result.set_exception(DeadlineExceeded("no answer before the deadline"))
+        if last or time.monotonic() >= call.give_up_at:
+            call.result.set_exception(DeadlineExceeded("no answer before the deadline"))
             return
-        self.retries += 1
-        for index in range(len(pending.pieces)):
-            self._send(pending, index, PacketType.RETRY)
-        self._arm(pending)
+        if self._budget.spend(time.monotonic()) or not self._overload_control:
+            self.retries += 1
+            call.prompt_until = time.monotonic() + tuning.PROMPT * self._rack.timing.retry
+            for header in call.retry():
+                self._send(call, header)
+        call.waits = call.waits or waits(self._rack.timing.retry, self._rng)
+        self._arm(call, next(call.waits))
 
     def _receive(self, header: Header, piece: bytes | None, sender: Address) -> None:
-        pending = self._pending.get((header.request_id, header.step_index))
-        if pending is None or piece is None or pending.result.done():
+        call = self._pending.get((header.request_id, header.step_index))
+        if call is None or piece is None or call.result.done() or header.client_id != self._host.id:
             return
-        anycast = self._rack.services[pending.header.service].address
+        anycast = self._rack.services[call.header.service].address
         if sender[0] != anycast or header.type not in (PacketType.REPLY, PacketType.REPLY_KEEP):
             return
-        pending.reply = pending.reply or wire.Reassembly(header.packet_count)
-        if (payload := pending.reply.add(header, piece)) is None:
-            return
-        if header.status == Status.OK:
-            pending.result.set_result(payload)
-        elif header.status == Status.OVERLOADED:
-            pending.result.set_exception(Overloaded("the server's queue is full"))
-        else:
-            pending.result.set_exception(HandlerError(payload.decode(errors="replace")))
+        if header.status == Status.RECEIPT:
+            for missing in call.take_receipt(piece):
+                self._send(call, missing)
+        elif call.take_reply(header, piece) and header.status in (Status.OK, Status.ERROR):
+            self._budget.answered(mended=time.monotonic() < call.prompt_until)
 
 
 class Related:

@@ -10,9 +10,9 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
-from racksched.base.usercode import load_function
+from racksched.base.usercode import load_function, place_of
 from racksched.client.api import Client
-from racksched.errors import DeadlineExceeded, InputError, Overloaded
+from racksched.errors import CallError, DeadlineExceeded, InputError, Overloaded
 from racksched.model.rack import ClientHost, Rack
 from racksched.protocol import tuning
 from racksched.protocol.endpoint import OpenSocket
@@ -125,6 +125,8 @@ class LoadGenerator:
                 )
                 for name, opener in self._sockets.items()
             }
+            for client in clients.values():
+                client._overload_control = options.overload_control
             offered = Offered(time.monotonic(), options.duration, options.time_scale)
             tasks = await stack.enter_async_context(asyncio.TaskGroup())
             cutoff = Cutoff(options.duration)
@@ -169,6 +171,10 @@ class LoadGenerator:
             outcome.result = "lost"
         except Overloaded:
             outcome.result = "refused"
-        except Exception as error:  # a handler's error, or a driver's check of the reply
-            outcome.result, outcome.reply = "failed", repr(error).encode()
+        except Exception as error:  # a handler's error, or a driver's check
+            reason = repr(error)
+            if traffic.driver and not isinstance(error, CallError):
+                source = (rack.folder / traffic.driver.rpartition(":")[0]).resolve()
+                reason += f" at {place_of(error, source)}"
+            outcome.result, outcome.reply = "failed", reason.encode()
         outcome.ended = time.monotonic() - started

@@ -11,6 +11,7 @@ from typing import Any
 from racksched.base.usercode import load_function
 from racksched.model.rack import Rack, position
 from racksched.protocol.synthetic import decode_work
+from racksched.server_agent.failures import guarded
 from racksched.server_agent.request import Request
 
 Handler = Callable[[Request], Any]
@@ -71,7 +72,7 @@ class Pool:
             executor = self._executor = self._executor or self._make_executor()
             try:
                 return await asyncio.wrap_future(
-                    executor.submit(handler, replace(request, _turn=None))
+                    executor.submit(guarded, handler, replace(request, _turn=None))
                 )
             except BrokenExecutor:
                 # One crashed process takes its pool with it, but need not take the server.
@@ -79,7 +80,7 @@ class Pool:
                     self._executor = None
                 raise
 
-        return run
+        return Uninterruptible(run)
 
     def _make_executor(self) -> Executor:
         if self._processes:

@@ -2,19 +2,24 @@
 
 from collections import OrderedDict
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from racksched.protocol import wire
+from racksched.protocol.tuning import MAX_BYTES, MAX_RECORDS
 
-MAX_RECORDS = 200_000
-MAX_BYTES = 64 << 20
+Key = tuple[int, ...]
 
-Key = tuple[int, int]
+
+def key_of(header: wire.Header) -> Key:
+    """Processes on one host share a client ID, so the address and port are part of it."""
+    return header.client_id, header.request_id, header.client_address, header.client_port
 
 
 @dataclass(slots=True)
 class Answer:
     status: int
     payload: bytes
+    room: int = wire.PACKET_PAYLOAD  # for each packet, and the same in every repeat
 
 
 @dataclass(slots=True)
@@ -24,7 +29,8 @@ class Record:
     touched: float
     steps: dict[int, wire.Reassembly | Answer | None] = field(default_factory=dict)
     size: int = 0
-    handed_back: bool = False
+    step_count: int = 1
+    handed_back: int = 0  # `hand_backs` as this server last sent it; 0 while the request is here
 
     def answered(self) -> int:
         return sum(isinstance(step, Answer) for step in self.steps.values())
@@ -53,6 +59,11 @@ class Ledger:
     def grow(self, record: Record, size: int) -> None:
         record.size += size
         self._bytes += size
+
+    def expects_more(self, since: float) -> bool:
+        """Whether a request heard from after `since` has packets or steps still to come."""
+        recent = takewhile(lambda each: each.touched >= since, reversed(self._records.values()))
+        return any(not each.handed_back and each.answered() < each.step_count for each in recent)
 
     def trim(self, now: float) -> None:
         """Forget what is old, then the least recent until the rest fits; never what still runs."""

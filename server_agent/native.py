@@ -12,6 +12,7 @@ from racksched.errors import InputError
 from racksched.model.rack import Rack
 from racksched.native import library, structs
 from racksched.protocol import tuning
+from racksched.protocol.counts import COUNTS, with_total_refused
 from racksched.protocol.endpoint import OpenSocket, bound_socket
 from racksched.protocol.path import least_room
 from racksched.server_agent.ailment import HEALTHY, Ailment
@@ -46,7 +47,7 @@ class NativeServers:
     def counts(self) -> dict[str, dict[str, int]]:
         """For each server, as `Server.counts`."""
         return {
-            name: server.counts.by_name()
+            name: with_total_refused({each: getattr(server.counts, each) for each in COUNTS})
             for name, server in zip(self._sockets, self._servers, strict=True)
         }
 

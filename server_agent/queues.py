@@ -35,6 +35,10 @@ class Queues(Generic[T]):
             self._served[queue] = max(self._served[queue], floor)
         self._waiting[queue].append((now, item))
 
+    def remove(self, queue: int, item: T) -> None:
+        waiting = self._waiting[queue]
+        del waiting[next(index for index, (_, each) in enumerate(waiting) if each is item)]
+
     def pop(self, now: float) -> T | None:
         ready = [index for index, waiting in enumerate(self._waiting) if waiting]
         if not ready:

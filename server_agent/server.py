@@ -1,12 +1,16 @@
 """The server half of the library."""
 
+import signal
 import socket
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 
 from racksched.model.rack import Rack
+from racksched.protocol.counts import COUNTS, with_total_refused
 from racksched.protocol.endpoint import OpenSocket, run_precisely
 from racksched.server_agent.agent import Agent
 from racksched.server_agent.handlers import Handler, Pool
+from racksched.server_agent.leaving import on_sigterm
 from racksched.server_agent.request import Request
 
 
@@ -38,17 +42,23 @@ class Server:
 
     @property
     def counts(self) -> dict[str, int]:
-        """Requests served and refused, and packets that were duplicates or malformed."""
-        names = ("served", "refused", "duplicates", "malformed")
-        return {name: self._agent.counts[name] for name in names}
+        """Requests by how they ended, and packets that were duplicates or malformed."""
+        counts = {name: self._agent.counts[name] for name in COUNTS}
+        return with_total_refused(counts)
+
+    def stop(self) -> None:
+        """Leave the rack, finish what has arrived, and then end `serve`. Any thread may call it."""
+        self._agent.leave()
 
     async def serve(self) -> None:
-        """Serve until cancelled."""
+        """Serve until cancelled, or until `stop` has taken effect."""
         try:
             await self._agent.serve(self._transport, self._open_socket)
         finally:
             self._pool.close()
 
     def run(self) -> None:
-        """Serve on an event loop of its own, until interrupted."""
-        run_precisely(self.serve())
+        """Serve on an event loop of its own. SIGTERM calls `stop`, unless you handle it."""
+        unhandled = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        with on_sigterm(self.stop) if unhandled else nullcontext():
+            run_precisely(self.serve(), outlive_tasks=True)

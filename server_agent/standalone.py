@@ -8,6 +8,7 @@ from racksched.server_agent.agent import Agent
 from racksched.server_agent.ailment import HEALTHY, Ailment, afflict
 from racksched.server_agent.handlers import Pool, Synthetic, from_rack_file
 from racksched.server_agent.journal import Journal
+from racksched.server_agent.leaving import on_sigterm
 
 
 def run_agent(
@@ -30,6 +31,7 @@ def run_agent(
         journal=Journal(journal) if journal else lambda happened, header: None,
     )
     try:
-        run_precisely(agent.serve(transport))
+        with on_sigterm(agent.leave):
+            run_precisely(agent.serve(transport), outlive_tasks=True)
     finally:
         pool.close()

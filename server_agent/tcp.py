@@ -18,12 +18,16 @@ class TcpServerEndpoint:
     """Every segment keeps the switch's entry but one, which is sent once the connection ends."""
 
     def __init__(
-        self, open_socket: OpenSocket, address: Address, load: Callable[[int], int], max_age: float
+        self,
+        open_socket: OpenSocket,
+        address: Address,
+        stamp: Callable[[Header], Header],
+        max_age: float,
     ) -> None:
         self._holder = hold_port(open_socket, socket.SOCK_STREAM, address)
         self._raw = RawSocket(open_socket, socket.IPPROTO_TCP, address[0])
         self._port = address[1]
-        self._load = load
+        self._stamp = stamp
         self._max_age = max_age
         self._connections: OrderedDict[tuple[Address, int], tuple[Connection, float]] = (
             OrderedDict()
@@ -34,6 +38,7 @@ class TcpServerEndpoint:
         if header.type == PacketType.REPORT:
             Connection(self._raw, self._port, to).send("A", header)
         elif known := self._connections.get((to, header.request_id)):
+            known[0].status = header.status
             known[0].send("FPA", replace(header, type=PacketType.REPLY_KEEP), payload)
 
     def _connection(self, key: tuple[Address, int], opens: bool) -> Connection | None:
@@ -57,7 +62,9 @@ class TcpServerEndpoint:
         if connection is None:
             return header, None, peer
         try:
-            ours = replace(header, type=PacketType.REPLY_KEEP, load=self._load(header.queue))
+            ours = self._stamp(
+                replace(header, type=PacketType.REPLY_KEEP, status=connection.status)
+            )
         except IndexError:
             return header, None, peer  # the agent counts a queue that it does not have
         fresh = connection.accept(segment, payload)

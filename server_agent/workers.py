@@ -17,6 +17,8 @@ class Job:
     go: Callable[[], object]  # starts or resumes it
     used: float = 0.0
     since: float = 0.0  # when its current slice began
+    deadline: float = math.inf
+    started: bool = False
     nap: "asyncio.Future[None] | None" = None
 
 
@@ -30,6 +32,7 @@ class Workers:
         self, count: int, queues: Sequence[Queue], scheduler: Scheduler, time_scale: float
     ) -> None:
         self.count = count
+        self.unsliced_until = 0.0  # no quantum ends before this
         self._priorities = [queue.priority for queue in queues]
         self._queues: Queues[Job] = Queues(queues)
         self._running: set[Job] = set()
@@ -43,6 +46,12 @@ class Workers:
 
     def waiting(self, queue: int) -> int:
         return self._queues.length(queue)
+
+    def is_running(self, job: Job) -> bool:
+        return job in self._running
+
+    def oldest_unstarted(self, queue: int) -> Job | None:
+        return next((job for job in self._queues.waiting(queue) if not job.started), None)
 
     def load(self, queue: int) -> int:
         """Requests waiting or running."""
@@ -66,14 +75,20 @@ class Workers:
             _wake(lowest.nap)
 
     def finish(self, job: Job) -> bool:
-        """True if its worker found nothing else to do."""
+        """Whether it is running or waiting. True if its worker found nothing else to do."""
         self._loads[job.queue] -= 1
+        if job not in self._running:
+            self._queues.remove(job.queue, job)
+            return False
         self._end_slice(job)
         self._running.discard(job)
         return not self._dispatch()
 
     def _outranked(self, job: Job) -> bool:
         return self._queues.top_priority() > self._priorities[job.queue]
+
+    def _slice_end(self, job: Job) -> float:
+        return max(job.since + self._quantum, self.unsliced_until)
 
     def _end_slice(self, job: Job) -> None:
         now = time.monotonic()
@@ -84,14 +99,16 @@ class Workers:
     def _dispatch(self) -> bool:
         job = self._queues.pop(now := time.monotonic())
         if job:
-            job.since = now
+            job.since, job.started = now, True
             self._running.add(job)
             job.go()
         return job is not None
 
     async def checkpoint(self, job: Job) -> None:
         """Go to the back of the queue if the quantum is used up or a higher priority waits."""
-        if time.monotonic() - job.since < self._quantum and not self._outranked(job):
+        if job not in self._running:  # a task that its handler left behind, or runs alongside
+            return
+        if time.monotonic() < self._slice_end(job) and not self._outranked(job):
             return
         self._end_slice(job)
         self._running.discard(job)
@@ -105,10 +122,11 @@ class Workers:
         loop = asyncio.get_running_loop()
         goal = job.used + time.monotonic() - job.since + seconds
         while (left := goal - job.used) > time.monotonic() - job.since:
-            job.nap = loop.create_future()
-            timer = loop.call_at(job.since + min(left, self._quantum), _wake, job.nap)
+            job.nap = nap = loop.create_future()
+            slice_end = self._slice_end(job) if job in self._running else math.inf
+            timer = loop.call_at(min(job.since + left, slice_end), _wake, nap)
             try:
-                await job.nap
+                await nap
             finally:
                 timer.cancel()
             if left > time.monotonic() - job.since:

@@ -81,8 +81,9 @@ static bool make_time_for(rs_agent *agent, const rs_job *job, double now) {
     if (needed <= RS_HOPELESS * left)
         return true;
     rs_job *oldest = rs_workers_oldest_unstarted(workers, job->queue);
-    double saved = agent->mean_cost[job->queue] / workers->count;
-    if (!oldest || oldest->deadline > job->deadline || needed - 2 * saved > RS_HOPELESS * left)
+    // The one that goes, and as much again for the mean's own drift.
+    double saved = 2 * agent->mean_cost[job->queue] / workers->count;
+    if (!oldest || oldest->deadline > job->deadline || needed - saved > RS_HOPELESS * left)
         return false;
     refuse_as_late(agent, rs_record_of(oldest), now);
     return true;

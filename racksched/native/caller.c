@@ -128,6 +128,7 @@ static void retry(rs_caller *caller, rs_call *call, double now) {
     rs_header header = call->header;
     header.type = RS_RETRY;
     caller->retries++;
+    call->prompt_until = now + RS_PROMPT * caller->settings->retry;
     if (call->reply.count && call->selective) {
         header.flags = RS_FLAG_SELECTIVE;
         ask_for_rest_of_reply(caller, call, header, now);
@@ -166,7 +167,7 @@ void rs_caller_receive(rs_caller *caller, const rs_packet *packet, double now) {
                    packet->payload, packet->size);
     if (rs_message_whole(&call->reply)) {
         if (header->status == RS_OK || header->status == RS_ERROR)
-            earn(caller, RS_EARNED_BY_ANSWER);
+            earn(caller, RS_EARNED_BY_ANSWER + (now < call->prompt_until));
         end(caller, call, header->status, now);
     }
 }

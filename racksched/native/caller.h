@@ -15,6 +15,7 @@ typedef struct rs_call {
     struct rs_call *same_bucket;
     rs_timer timer;
     double deadline, back_off;
+    double prompt_until; // an answer before this is owed to the last retry
     uint8_t packets_sent;
     bool asked;     // for a receipt, which has not come
     bool selective; // the server has shown that it deals in what is missing

@@ -5,7 +5,7 @@
 
 // A bit for each packet, from the lowest bit of the first byte, as in a receipt.
 typedef struct {
-    uint8_t bytes[RS_MAX_PACKETS / 8];
+    uint8_t bytes[RS_RECEIPT_SIZE];
 } rs_bits;
 
 typedef struct rs_piece {

@@ -5,6 +5,7 @@ from ctypes import POINTER, Structure, c_char_p, c_double, c_int32, c_uint8, c_u
 from typing import Any
 
 from racksched.model.rack import Rack
+from racksched.protocol.counts import COUNTS
 
 REPLY_KEPT = 120  # bytes of each distinct reply that the load generator hands back
 
@@ -48,21 +49,7 @@ class Settings(Structure):
 
 
 class Counts(Structure):
-    _fields_ = _fields(
-        served=c_uint64,
-        failed=c_uint64,
-        refused_queue_full=c_uint64,
-        refused_deadline=c_uint64,
-        refused_leaving=c_uint64,
-        expired=c_uint64,
-        cancelled=c_uint64,
-        duplicates=c_uint64,
-        malformed=c_uint64,
-    )
-
-    def by_name(self) -> dict[str, int]:
-        counts = {field[0]: getattr(self, field[0]) for field in self._fields_}
-        return counts | {"refused": sum(n for key, n in counts.items() if "refused" in key)}
+    _fields_ = [(name, c_uint64) for name in COUNTS]
 
 
 class Server(Structure):

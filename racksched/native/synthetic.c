@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <math.h>
 
+// Events that a server replays at their own times. A tiny quantum could make them endless.
+enum { CATCH_UP = 256 };
 static const double LEAVING_CHECK = 0.02; // seconds between looks at whether all have left
 
 static double named_cost(const rs_agent *agent, const rs_message *request) {
@@ -67,8 +69,7 @@ static void attend(rs_synthetic *server, rs_job *job, double now) {
 void rs_synthetic_advance(rs_synthetic *server, double now) {
     rs_agent *agent = &server->agent;
     double when = INFINITY;
-    // Bounded, since a quantum can be too short for the clock to show.
-    for (uint32_t turn = 0; !server->ailment->hangs && turn <= agent->workers.count; turn++) {
+    for (uint32_t turn = 0; !server->ailment->hangs && turn < 2 * CATCH_UP; turn++) {
         rs_job *job = soonest(server, &when);
         if (when > now) {
             job = rs_workers_outranked(&agent->workers);
@@ -76,7 +77,8 @@ void rs_synthetic_advance(rs_synthetic *server, double now) {
                 break;
             when = now;
         }
-        attend(server, job, now);
+        // Real workers would not have waited for this thread, so its lateness costs them no time.
+        attend(server, job, turn < CATCH_UP ? fmax(when, job->since) : now);
     }
     server->due = fmin(when, rs_agent_tick(agent, now));
 }

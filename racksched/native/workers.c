@@ -58,7 +58,7 @@ rs_job *rs_workers_dispatch(rs_workers *workers, double now) {
     rs_list_append(&workers->running, &job->link);
     workers->busy++;
     job->running = true;
-    job->since = now;
+    job->since = fmax(job->since, now);
     return job;
 }
 

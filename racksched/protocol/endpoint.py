@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 from racksched.errors import RackSchedError
 from racksched.protocol import wire
+from racksched.protocol.signals import is_from_signal
 
 T = TypeVar("T")
 Address = tuple[str, int]
@@ -77,8 +78,11 @@ def read_burst(endpoint: Endpoint, handle: Callable[..., None]) -> int:
     return malformed
 
 
-def run_precisely(main: Coroutine[Any, Any, T]) -> T:
-    """`asyncio.run` on select(), since epoll rounds timers up to a millisecond."""
+def run_precisely(main: Coroutine[Any, Any, T], *, outlive_tasks: bool = False) -> T:
+    """`asyncio.run` on select(), since epoll rounds timers up to a millisecond.
+
+    With `outlive_tasks`, another task that calls `sys.exit` ends only itself.
+    """
 
     def complain(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         # A signal's exit lands in whichever task is running, which is no fault of that task.
@@ -91,4 +95,16 @@ def run_precisely(main: Coroutine[Any, Any, T]) -> T:
         return loop
 
     with asyncio.Runner(loop_factory=make_loop) as runner:
-        return runner.run(main)
+        if not outlive_tasks:
+            return runner.run(main)
+        task = runner.get_loop().create_task(main)
+
+        async def wait() -> T:
+            return await task
+
+        while True:
+            try:
+                return runner.run(wait())
+            except SystemExit as error:
+                if task.done() or is_from_signal(error):
+                    raise

@@ -35,6 +35,7 @@ class Connection:
         self._next = random.getrandbits(32)
         self._expected = 0
         self._unacknowledged: list[tuple[int, str, bytes]] = []
+        self.status = 0  # of the reply, which every later segment repeats
         self.established = False
         self.fin_sent = False
         self.fin_received = False

@@ -10,6 +10,8 @@ BUDGET = 500.0
 EARNED_BY_CALL = 0.1
 EARNED_BY_ANSWER = 0.5
 EARNED_EACH_SECOND = 20.0
+# A retry that is answered within this share of `retry` mended a loss, and is given back.
+PROMPT = 0.25
 
 # Up to this many packets, resending them all is cheaper than first asking which are missing.
 FEW_PACKETS = 4

@@ -20,6 +20,7 @@ MAX_PACKETS = 128
 MAX_PAYLOAD = PACKET_PAYLOAD * MAX_PACKETS
 MAX_STEPS = 255
 WANTED_WINDOW = 32  # packets of a reply that one selective retry can name
+RECEIPT_SIZE = MAX_PACKETS // 8
 # A deadline is this bit, a five-bit shift and ten bits of microseconds. Alone it means "now".
 DEADLINE_STATED = 0x8000
 DEADLINE_DIGITS = 10
@@ -151,9 +152,10 @@ def split(payload: bytes, at_least: int = 1, room: int = PACKET_PAYLOAD) -> list
 class Reassembly:
     """Collects one request's or reply's packets, in any order and with repeats."""
 
-    __slots__ = ("_count", "_pieces")
+    __slots__ = ("_count", "_pieces", "size")
 
     def __init__(self, count: int) -> None:
+        self.size = 0
         self._count = count
         self._pieces: dict[int, bytes] = {}
 
@@ -166,14 +168,11 @@ class Reassembly:
     def missing(self) -> int:
         return (1 << self._count) - 1 - self.held
 
-    @property
-    def size(self) -> int:
-        return sum(map(len, self._pieces.values()))
-
     def add(self, header: Header, piece: bytes) -> bytes | None:
         """Return the whole payload once the last missing piece is in."""
         if header.packet_count != self._count:
             return None
+        self.size += len(piece) - len(self._pieces.get(header.packet_index, b""))
         self._pieces[header.packet_index] = piece
         if len(self._pieces) < self._count:
             return None

@@ -64,11 +64,14 @@ def test_a_caller_sees_its_deadline_and_an_overload(start_rack):
     async def main():
         async with serving(rack, handle) as client:
             assert await client.call(b"up") == b"pu"
-            for _ in ("running", "waiting"):
-                with pytest.raises(DeadlineExceeded):
-                    await client.call(b"hang", deadline=0.3)
+            with pytest.raises(DeadlineExceeded):
+                await client.call(b"hang", deadline=0.3)
+            assert await client.call(b"free again") == b"niaga eerf"
+            calls = [asyncio.ensure_future(client.call(b"hang")) for _ in range(3)]
             with pytest.raises(Overloaded):
-                await client.call(b"hang")
+                await next(asyncio.as_completed(calls))
+            for call in calls:
+                call.cancel()
 
     asyncio.run(main())
 

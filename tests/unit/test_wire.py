@@ -46,3 +46,14 @@ def test_pieces_reassemble_in_any_order_and_with_repeats(size, at_least, rng):
         for index in order[:-1] * 2 + order[-1:]
     )
     assert (early, whole) == ([None] * len(early), payload)
+
+
+@given(st.floats(1e-6, 1e6))
+def test_a_deadline_is_never_shortened_and_hardly_lengthened(seconds):
+    stated = wire.time_left(wire.Header(load=wire.encode_deadline(seconds)))
+    assert seconds * (1 - 1e-12) <= stated <= seconds * 1.002 + 1e-6
+
+
+def test_zero_states_no_deadline():
+    assert wire.time_left(wire.Header()) == float("inf")
+    assert wire.time_left(wire.Header(load=wire.encode_deadline(-1))) == 0

@@ -1,0 +1,71 @@
+"""Racks on loopback, with a test or a plain relay in the switch's place."""
+
+import asyncio
+import socket
+import threading
+from contextlib import contextmanager
+
+import pytest
+
+from racksched.base.cbuild import find_c_compiler
+from racksched.client.load import LoadGenerator
+from racksched.client.native import NativeLoad
+from racksched.protocol.endpoint import run_precisely
+from racksched.server_agent.agent import Agent
+from racksched.server_agent.ailment import HEALTHY, afflict
+from racksched.server_agent.handlers import Synthetic
+from racksched.server_agent.journal import Journal
+from racksched.server_agent.native import NativeServers
+from tests.ends.relay import PATIENCE
+
+needs_compiler = pytest.mark.skipif(not find_c_compiler(), reason="there is no C compiler")
+KINDS = ["python", pytest.param("native", marks=needs_compiler)]
+
+
+class PythonServer:
+    """With the face of `NativeServers`."""
+
+    def __init__(self, rack, name, journals, ailment):
+        synthetic = Synthetic(1.0)
+        self._journal = Journal(journals / f"{name}.journal")
+        handlers = afflict({0: synthetic.handle}, ailment)
+        self._agent = Agent(
+            rack, rack.server(name), handlers, cost=synthetic.cost, journal=self._journal
+        )
+        self.counts = {name: self._agent.counts}
+        self._at_once = False
+
+    def run(self):
+        async def serve():
+            serving = asyncio.create_task(self._agent.serve("socket"))
+            while not (self._at_once or serving.done()):
+                await asyncio.wait([serving], timeout=0.01)
+            if serving.done():
+                serving.result()
+
+        run_precisely(serve())
+
+    def stop(self, at_once=False):
+        self._agent.leave()
+        self._at_once = at_once
+
+
+@contextmanager
+def synthetic_server(kind, rack, name, journals, ailment=HEALTHY):
+    if kind == "python":
+        server = PythonServer(rack, name, journals, ailment)
+    else:
+        server = NativeServers(rack, {name: socket.socket}, journals=journals, ailment=ailment)
+    server.thread = threading.Thread(target=server.run)
+    server.thread.start()
+    try:
+        yield server
+    finally:
+        server.stop(at_once=True)
+        server.thread.join(PATIENCE)
+
+
+def offer(kind, rack, options):
+    if kind == "native":
+        return NativeLoad(rack, options).run()
+    return run_precisely(LoadGenerator(rack, options).run())
