@@ -1,6 +1,7 @@
 """Runs the real P4 compilers, and keeps their output under a hash of what went in."""
 
 import os
+import re
 import shutil
 import subprocess
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from pathlib import Path
 from racksched.base.cbuild import cached_folder, stamp
 from racksched.base.output import write_files
 from racksched.codegen.generate import ENTRY_FILE, Program
-from racksched.errors import RackSchedError
+from racksched.errors import InputError, RackSchedError
 
 P4C_HOME = "https://github.com/p4lang/p4c"
 STUDIO_HOME = "https://github.com/p4lang/open-p4studio"
@@ -86,4 +87,6 @@ def _run(program: Program, command: list[str], folder: Path) -> None:
     if done.returncode:
         lines = done.stdout.strip().splitlines() or [f"exit status {done.returncode}"]
         reason = next((line for line in lines if "error" in line.lower()), lines[-1])
-        raise RackSchedError(f"{Path(command[0]).name} refused the program: {reason.strip()}")
+        own = re.findall(r'#line \d+ "(.+)"', program.files.get("pick.p4", ""))
+        kind = InputError if own and own[0] in reason else RackSchedError
+        raise kind(f"{Path(command[0]).name} refused the program: {reason.strip()}")

@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 
 from racksched.codegen import contract
-from racksched.codegen.custom import render_custom_select
+from racksched.codegen.custom import check_custom_select, render_custom_select
 from racksched.codegen.layout import Layout
 from racksched.codegen.limits import check_fits
 from racksched.codegen.metadata import metadata_for
@@ -59,15 +59,10 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
     sources = {f"{part}.p4": f"{part}.p4.j2" for part in parts}
     sources["pipeline.p4"] = f"{layer}/pipeline.p4.j2"
     files = {name: _indent(template(source).render(context)) for name, source in sources.items()}
-    return Program(target, plan, _expand_macros(files), fingerprint)
-
-
-def _expand_macros(files: dict[str, str]) -> dict[str, str]:
-    """The built-in switch has no preprocessor."""
-    definition = re.compile(r"^#define (\w+) (.*?)(?: +//.*)?\n", re.MULTILINE)
-    macros = dict(definition.findall("".join(files.values())))
-    use = re.compile(rf"\b({'|'.join(macros)})\b")
-    return {n: use.sub(lambda m: macros[m[1]], definition.sub("", t)) for n, t in files.items()}
+    if rack.custom_select:
+        files["pick.p4"] = custom
+        check_custom_select(rack.custom_select, files, ENTRY_FILE)
+    return Program(target, plan, files, fingerprint)
 
 
 @cache

@@ -65,8 +65,9 @@ class Health:
         self._liveness.hear(now, members, spoke, leaving)
         self._records = {s: record for s, record in self._records.items() if s in members}
         self._calm_polls += 1
+        in_doubt = self.failing_open or self._outliers.is_alert or membership.shares
         quiet = any(map(self._liveness.is_quiet, membership.having(State.ACTIVE)))
-        if self._calm_polls >= _CALM_POLLS or quiet or membership.shares or self._outliers.is_alert:
+        if self._calm_polls >= _CALM_POLLS or quiet or in_doubt:
             self._judge_work(now, rack, membership, read_work())
 
         watched = membership.having(State.ACTIVE, State.DOWN, State.STOPPING, State.EJECTED)

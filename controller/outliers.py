@@ -138,7 +138,7 @@ class Outliers:
         settings: Health,
         sureness: float,
     ) -> bool:
-        """Worse in every group whose other servers have had work, and surely so in one."""
+        """Whether it is so in every one of its groups whose other servers have had work."""
         evidence = []
         for group in groups:
             scores = [score(self._work[peer].since(start[peer])) for peer in group]
@@ -151,4 +151,4 @@ class Outliers:
             theirs = _Score(success * total, (1 - success) * total)
             pooled = _Score(own.good + theirs.good, own.bad + theirs.bad)
             evidence.append(own.log_likelihood + theirs.log_likelihood - pooled.log_likelihood)
-        return bool(evidence) and max(evidence) >= sureness
+        return bool(evidence) and min(evidence) >= sureness

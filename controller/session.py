@@ -93,6 +93,10 @@ class Session:
         else:
             self._primary = won
 
+    @property
+    def election_id(self) -> tuple[int, int]:
+        return self._election
+
     def is_primary(self) -> bool:
         while not self._inboxes["arbitration"].empty():
             self._hear(self._receive("arbitration"))

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from racksched.codegen.plan import ROUNDS
 from racksched.controller.membership import Member
 from racksched.controller.tally import Work
 from racksched.model.rack import Rack
+
+_STEPS = 10
 
 
 class SlowStart:
@@ -37,6 +38,7 @@ class SlowStart:
                 if age < duration + rack.timing.deadline:
                     shares[server] = 0.0
             elif age < duration:
-                shares[server] = math.floor(ROUNDS * age / duration + 1) / ROUNDS
+                # Squared, since at first even a few requests can swamp it between two polls.
+                shares[server] = math.floor(_STEPS * age / duration + 1) ** 2 / _STEPS**2
         self._ramps = {server: self._ramps[server] for server in shares}
         return shares

@@ -1,5 +1,6 @@
 // The counts from which the controller judges each server's health.
 
+#define LEAVING_BIT 1:1  // of the flags
 
 control Tally(in headers_t hdr, inout metadata_t meta) {
     // Requests that each server was given, each counted once however many packets it has.
@@ -33,8 +34,8 @@ control Tally(in headers_t hdr, inout metadata_t meta) {
     apply {
         if (meta.sender != NO_SERVER) {
             judge.apply();
-            heard.count(meta.sender[8:0] ++ hdr.racksched.flags[1:1]);
-            results.count(meta.sender[8:0] ++ meta.result);
+            heard.count(meta.sender[SERVER_BITS] ++ hdr.racksched.flags[LEAVING_BIT]);
+            results.count(meta.sender[SERVER_BITS] ++ meta.result);
         }
         if (meta.load_op == LOAD_SAMPLE) {
             scheduled.count(meta.server);

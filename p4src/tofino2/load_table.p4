@@ -11,7 +11,7 @@ control LoadCopy(in headers_t hdr, in load_op_t op, inout candidate_t candidate)
         }
     };
     action sample() {
-        candidate[31:16] = sample_alu.execute(candidate[8:0]);
+        candidate[LOAD_BITS] = sample_alu.execute(candidate[SERVER_BITS]);
     }
 
     RegisterAction<load_t, bit<9>, load_t>(loads) report_alu = {
@@ -20,7 +20,7 @@ control LoadCopy(in headers_t hdr, in load_op_t op, inout candidate_t candidate)
         }
     };
     action report() {
-        report_alu.execute(candidate[8:0]);
+        report_alu.execute(candidate[SERVER_BITS]);
     }
 
     table access {
@@ -49,10 +49,10 @@ control LoadTable(inout headers_t hdr, inout metadata_t meta) {
     }
 
     action set_candidates(bit<9> server_1, bit<9> server_2) {
-        meta.candidate_1[8:0] = server_1;
-        meta.candidate_1[15:9] = 1;
-        meta.candidate_2[8:0] = server_2;
-        meta.candidate_2[15:9] = 2;
+        meta.candidate_1[SERVER_BITS] = server_1;
+        meta.candidate_1[PLACE_BITS] = 1;
+        meta.candidate_2[SERVER_BITS] = server_2;
+        meta.candidate_2[PLACE_BITS] = 2;
     }
 
     // The controller fills each row with distinct servers, and gives each its share of the rows.

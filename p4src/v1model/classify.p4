@@ -9,7 +9,7 @@ control Classify(
         meta.load_op = load_op;
         meta.route = route;
         meta.event = event;
-        meta.owner[15:0] = hdr.racksched.client_id;
+        meta.owner[CLIENT_BITS] = hdr.racksched.client_id;
     }
 
     // From clients.
@@ -48,8 +48,8 @@ control Classify(
 
     action from_server(server_t server) {
         meta.sender = server;
-        meta.candidate_1[15:0] = server;
-        meta.candidate_2[15:0] = server;
+        meta.candidate_1[ID_BITS] = server;
+        meta.candidate_2[ID_BITS] = server;
     }
 
     // Hosts may share a port and may forge an address, so both must match.
@@ -100,7 +100,7 @@ control Classify(
         }
         meta.route = ROUTE_DONE;
         meta.event = EVENT_CONTROL;
-        meta.owner[15:0] = hdr.racksched.client_id;
+        meta.owner[CLIENT_BITS] = hdr.racksched.client_id;
         std.egress_spec = port;
     }
 
@@ -117,7 +117,7 @@ control Classify(
                 control_port.apply();
             }
         } else if (hdr.racksched.isValid() && hdr.racksched.client_id != 0) {
-            if (hdr.racksched.type[2:2] == 0) {
+            if (hdr.racksched.type[FROM_SERVER_BIT] == 0) {
                 if (request_class.apply().hit) {
                     request_role.apply();
                 }

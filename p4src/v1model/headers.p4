@@ -12,6 +12,10 @@ typedef bit<15> slot_index_t;
 // A server that a request might go to. The smaller of two candidates is the less loaded, and a
 // tie goes to the earlier place in the sample, which is random.
 typedef bit<32> candidate_t;
+#define LOAD_BITS 31:16
+#define PLACE_BITS 15:9
+#define SERVER_BITS 8:0
+#define ID_BITS 15:0  // the place and the server, as wide as a server_t
 
 const server_t NO_SERVER = 0;
 const server_t SERVER_MASK = 0x1ff;
@@ -30,6 +34,7 @@ const bit<8> TYPE_RETRY = 3;
 const bit<8> TYPE_REPLY = 4;
 const bit<8> TYPE_REPLY_KEEP = 5;
 const bit<8> TYPE_REPORT = 6;
+#define FROM_SERVER_BIT 2:2  // of the type
 
 const bit<8> STATUS_OK = 0;
 const bit<8> STATUS_ERROR = 1;
@@ -42,6 +47,7 @@ const table_op_t TABLE_NONE = 0;
 const table_op_t TABLE_JOIN = 1;     // follow the request's entry, or make one
 const table_op_t TABLE_RECALL = 2;   // follow its entry, even a freed one
 const table_op_t TABLE_RELEASE = 3;  // free its entry
+#define CLIENT_BITS 15:0  // of a slot's owner
 
 // What a packet does with the servers' loads.
 typedef bit<3> load_op_t;

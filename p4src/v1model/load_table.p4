@@ -6,12 +6,12 @@ control LoadCopy(in headers_t hdr, in load_op_t op, inout candidate_t candidate)
 
     action sample() {
         load_t cell;
-        loads.read(cell, (bit<32>) candidate[8:0]);
-        candidate[31:16] = cell;
+        loads.read(cell, (bit<32>) candidate[SERVER_BITS]);
+        candidate[LOAD_BITS] = cell;
     }
 
     action report() {
-        loads.write((bit<32>) candidate[8:0], hdr.racksched.load);
+        loads.write((bit<32>) candidate[SERVER_BITS], hdr.racksched.load);
     }
 
     table access {
@@ -29,7 +29,7 @@ control LoadCopy(in headers_t hdr, in load_op_t op, inout candidate_t candidate)
         if (hdr.ctrl.isValid() && hdr.ctrl.op == CONTROL_READ_LOAD) {
             load_t load;
             loads.read(load, hdr.ctrl.index);
-            candidate[31:16] = load;
+            candidate[LOAD_BITS] = load;
         }
     }
 }
@@ -43,10 +43,10 @@ control LoadTable(inout headers_t hdr, inout metadata_t meta) {
     }
 
     action set_candidates(bit<9> server_1, bit<9> server_2) {
-        meta.candidate_1[8:0] = server_1;
-        meta.candidate_1[15:9] = 1;
-        meta.candidate_2[8:0] = server_2;
-        meta.candidate_2[15:9] = 2;
+        meta.candidate_1[SERVER_BITS] = server_1;
+        meta.candidate_1[PLACE_BITS] = 1;
+        meta.candidate_2[SERVER_BITS] = server_2;
+        meta.candidate_2[PLACE_BITS] = 2;
     }
 
     // The controller fills each row with distinct servers, and gives each its share of the rows.
@@ -68,7 +68,7 @@ control LoadTable(inout headers_t hdr, inout metadata_t meta) {
         copy_1.apply(hdr, meta.load_op, meta.candidate_1);
         copy_2.apply(hdr, meta.load_op, meta.candidate_2);
         if (hdr.ctrl.isValid()) {
-            hdr.ctrl.value = meta.candidate_1[31:16];
+            hdr.ctrl.value = meta.candidate_1[LOAD_BITS];
         }
     }
 }

@@ -12,6 +12,10 @@ struct key_t {
 }
 
 // A stage's `found` is the slot's owner XOR the packet's, which these patterns tell apart.
+#define FOUND_BITS 16:0  // the client ID and SLOT_FREE
+#define OWN_ENTRY 0
+#define OWN_ENTRY_EVEN_FREED 0 &&& 0xffff
+#define ANY_FREE_SLOT 0x10000 &&& 0x10000
 
 control ReqStage(
     inout headers_t hdr, in table_op_t op, in bit<32> owner, in candidate_t choice,
@@ -92,13 +96,13 @@ control ReqStage(
         key = {
             op: ternary;
             settled: ternary;
-            found_before[16:0]: ternary @name("found_before");
+            found_before[FOUND_BITS]: ternary @name("found_before");
         }
         actions = { join; find; recall; release; @defaultonly NoAction; }
         const entries = {
             (TABLE_JOIN, 1, _): find();
-            (TABLE_JOIN, _, 0): find();
-            (TABLE_JOIN, _, 0x10000 &&& 0x10000): find();
+            (TABLE_JOIN, _, OWN_ENTRY): find();
+            (TABLE_JOIN, _, ANY_FREE_SLOT): find();
             (TABLE_JOIN, _, _): join();
             (TABLE_RECALL, _, _): recall();
             (TABLE_RELEASE, _, _): release();
@@ -107,7 +111,7 @@ control ReqStage(
     }
 
     action remember() {
-        server = choice[15:0] & SERVER_MASK;
+        server = choice[ID_BITS] & SERVER_MASK;
         servers.write((bit<32>) index, server);
     }
 
@@ -120,13 +124,13 @@ control ReqStage(
     table access_server {
         key = {
             op: ternary;
-            found[16:0]: ternary @name("found");
+            found[FOUND_BITS]: ternary @name("found");
         }
         actions = { remember; look_up; @defaultonly NoAction; }
         const entries = {
-            (TABLE_JOIN, 0x10000 &&& 0x10000): remember();
-            (TABLE_JOIN, 0): look_up();
-            (TABLE_RECALL, 0 &&& 0xffff): look_up();
+            (TABLE_JOIN, ANY_FREE_SLOT): remember();
+            (TABLE_JOIN, OWN_ENTRY): look_up();
+            (TABLE_RECALL, OWN_ENTRY_EVEN_FREED): look_up();
         }
         const default_action = NoAction();
     }
@@ -185,7 +189,7 @@ control ReqStage(
             servers.read(hdr.ctrl.value, hdr.ctrl.index);
         }
         hdr.racksched.request_id = cell.request_id;
-        hdr.racksched.client_id = cell.owner >= SLOT_FREE ? 0 : cell.owner[15:0];
+        hdr.racksched.client_id = cell.owner >= SLOT_FREE ? 0 : cell.owner[CLIENT_BITS];
     }
 
     apply {
@@ -193,7 +197,7 @@ control ReqStage(
             access_key.apply();
             access_server.apply();
         }
-        if ((op == TABLE_JOIN && found >= SLOT_FREE) || (op == TABLE_RELEASE && found == 0)) {
+        if ((op == TABLE_JOIN && found >= SLOT_FREE) || (op == TABLE_RELEASE && found == OWN_ENTRY)) {
             flip_taken();
         } else if (hdr.ctrl.isValid() && hdr.ctrl.stage == stage) {
             if (hdr.ctrl.op == CONTROL_SCAN) {
@@ -229,7 +233,7 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
     }
 
     action use_fallback() {
-        meta.server = meta.fallback[15:0];
+        meta.server = meta.fallback[ID_BITS];
     }
 
     // Marks a server that an operator took out, so that a new controller leaves it out.
@@ -271,14 +275,14 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
             meta.server = meta.server_2;
         } else if (meta.server_1 != NO_SERVER) {
             meta.server = meta.server_1;
-        } else if (meta.event == EVENT_FIRST && meta.fallback[15:0] != NO_SERVER) {
+        } else if (meta.event == EVENT_FIRST && meta.fallback[ID_BITS] != NO_SERVER) {
             meta.event = EVENT_OVERFLOW;
         } else if (meta.event == EVENT_CONTROL && meta.table_op == TABLE_RELEASE) {
-            if (meta.found_1[16:0] == 0) {
+            if (meta.found_1[FOUND_BITS] == OWN_ENTRY) {
                 meta.event = EVENT_RECLAIMED;
-            } else if (meta.found_2[16:0] == 0) {
+            } else if (meta.found_2[FOUND_BITS] == OWN_ENTRY) {
                 meta.event = EVENT_RECLAIMED;
-            } else if (meta.found_3[16:0] == 0) {
+            } else if (meta.found_3[FOUND_BITS] == OWN_ENTRY) {
                 meta.event = EVENT_RECLAIMED;
             }
         }

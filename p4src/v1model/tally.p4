@@ -1,5 +1,6 @@
 // The counts from which the controller judges each server's health.
 
+#define LEAVING_BIT 1:1  // of the flags
 
 control Tally(in headers_t hdr, inout metadata_t meta) {
     // Requests that each server was given, each counted once however many packets it has.
@@ -32,8 +33,8 @@ control Tally(in headers_t hdr, inout metadata_t meta) {
     apply {
         if (meta.sender != NO_SERVER) {
             judge.apply();
-            heard.count((bit<32>) (meta.sender[8:0] ++ hdr.racksched.flags[1:1]));
-            results.count((bit<32>) (meta.sender[8:0] ++ meta.result));
+            heard.count((bit<32>) (meta.sender[SERVER_BITS] ++ hdr.racksched.flags[LEAVING_BIT]));
+            results.count((bit<32>) (meta.sender[SERVER_BITS] ++ meta.result));
         }
         if (meta.load_op == LOAD_SAMPLE) {
             scheduled.count((bit<32>) meta.server);

@@ -1,10 +1,13 @@
 """A folder to carry to a switch: bundle.json, the rack file with what it names, and the P4."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from racksched.base.output import write_files
+from racksched.base.textfile import read_text
 from racksched.base.version import __version__
 from racksched.deploy.studio import Deployment
 from racksched.errors import InputError
@@ -42,19 +45,32 @@ def write_bundle(deployment: Deployment, folder: Path) -> None:
     write_files(folder, files)
 
 
+def _read_manifest(folder: Path) -> tuple[str, dict[str, Any]]:
+    path, remedy = folder / _MANIFEST, "make it with --bundle"
+    if not path.is_file():
+        raise InputError(f"{folder} has no valid {_MANIFEST}; {remedy}")
+    text = read_text(path, 1 << 20)
+    try:
+        manifest = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        line, problem = getattr(error, "lineno", 1), getattr(error, "msg", "not JSON")
+        raise InputError(f"{path}:{line}: {problem}; {remedy}") from None
+
+    def field(key: str, is_valid: Callable[[Any], bool], wanted: str) -> Any:
+        if not (isinstance(manifest, dict) and is_valid(manifest.get(key))):
+            line = text[: max(text.find(f'"{key}"'), 0)].count("\n") + 1
+            raise InputError(f"{path}:{line}: {key} must be {wanted}; {remedy}")
+        return manifest[key]
+
+    if (version := field("format", lambda each: type(each) is int, "a number")) != FORMAT_VERSION:
+        raise InputError(f"{folder} is a bundle of format {version}; upgrade RackSched")
+    target = field("target", lambda each: each in ("tofino", "tofino2"), "tofino or tofino2")
+    return target, field("flags", lambda each: isinstance(each, dict), "an object")
+
+
 def open_bundle(folder: Path) -> Deployment:
     """The program is generated again, so that it always suits this release's controller."""
-    try:
-        manifest = json.loads((folder / _MANIFEST).read_text())
-        version, target, flags = (manifest[key] for key in ("format", "target", "flags"))
-        if version == FORMAT_VERSION and (
-            target not in ("tofino", "tofino2") or flags != {**flags}
-        ):
-            raise ValueError
-    except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{folder} has no valid {_MANIFEST}; make it with --bundle") from None
-    if version != FORMAT_VERSION:
-        raise InputError(f"{folder} is a bundle of format {version}; upgrade RackSched")
+    target, flags = _read_manifest(folder)
     rack = load_rack(folder / "rack.yaml", **flags)
     rack = replace(rack, switch=replace(rack.switch, target=target))
     return Deployment.of(rack, folder / "rack.yaml", flags)

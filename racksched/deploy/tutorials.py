@@ -53,7 +53,7 @@ def _entries(rack: Rack, program: Program, ports: Ports) -> Iterator[dict[str, A
     described = Pipeline(program.files, ENTRY_FILE).state.tables
     membership = Membership.of(rack, program.plan.capacity, ports.numbers)
     for name, entries in tables_for(rack, program.plan, membership, ports, {}).items():
-        table = described[PROGRAM_PREFIX + name]
+        table = described[PROGRAM_PREFIX + name].info
         actions = {action.name.rpartition(".")[2]: action for action in table.actions}
         for key, (action, values) in entries.items():
             parts = [list(key)] if table.is_lpm else list(key)

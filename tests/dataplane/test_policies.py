@@ -172,3 +172,28 @@ def test_the_example_custom_policy_keeps_its_first_candidate_until_that_is_busy(
     assert set(shares(switch, 60)) == {"s1", "s2"}
     switch.report("s1", 7)
     assert set(shares(switch, 60, first=0)) == {"s2"}
+
+
+def hand_back(switch, sender, to, count):
+    switch.prefer(to)
+    return switch.server_reached(switch.reply(sender, 7, PacketType.HAND_BACK, hand_backs=count))
+
+
+def test_a_repeated_hand_back_moves_nothing_though_the_request_has_come_back(make_switch):
+    switch = make_switch(policy="idle-first")
+    switch.prefer("s1")
+    switch.request(7)
+    assert [hand_back(switch, "s1", to, 1) for to in ("s1", "s2")] == ["s1", "s1"]
+    assert [hand_back(switch, "s1", "s2", 2), hand_back(switch, "s2", "s1", 3)] == ["s2", "s1"]
+    assert [hand_back(switch, "s1", "s2", 2), hand_back(switch, "s2", "s2", 4)] == ["s1", "s1"]
+    assert [slot.server for slot in switch.slots()] == [1]
+
+
+@pytest.mark.parametrize(("first", "second"), [("s1", "s2"), ("s2", "s1")])
+def test_a_retry_that_crossed_a_hand_back_follows_even_a_freed_entry(make_switch, first, second):
+    switch = make_switch(policy="idle-first")
+    switch.prefer(first)
+    switch.request(7)
+    assert hand_back(switch, first, second, 1) == second
+    switch.reply(second, 7)
+    assert (hand_back(switch, first, first, 1), switch.entries()) == (second, [])

@@ -100,7 +100,7 @@ class BfrtServer:
                     a["name"] for a in schema["action_specs"] if a["id"] == entry.data.action_id
                 )
                 fields = sorted(entry.data.fields, key=lambda field: field.field_id)
-                place = [action.name for action in table.actions].index(name)
+                place = [action.name for action in table.info.actions].index(name)
                 table.put(key, (place, *(int.from_bytes(field.stream) for field in fields)))
             else:
                 self.ports[key] = entry.data
@@ -141,7 +141,8 @@ class BfrtServer:
         if name in state.tables:
             table, specs = state.tables[name], {a["name"]: a for a in schema["action_specs"]}
             rows = (
-                (k, specs[table.actions[row[0]].name], row[1:]) for k, row in table.rows.items()
+                (k, specs[table.info.actions[row[0]].name], row[1:])
+                for k, row in table.rows.items()
             )
             return [(k, self._data(zip(a["data"], v, strict=True), a["id"])) for k, a, v in rows]
         self.synced.remove(schema["name"])  # an unsynced read would give the driver's old copy

@@ -41,7 +41,7 @@ class LocalDevice:
 
     def _table(self, name):
         table = self.pipeline.state.tables[PROGRAM_PREFIX + name]
-        return table, [action.name.rpartition(".")[2] for action in table.actions]
+        return table, [action.name.rpartition(".")[2] for action in table.info.actions]
 
     def read_table(self, name):
         table, actions = self._table(name)
@@ -52,12 +52,12 @@ class LocalDevice:
         assert not insert.keys() & table.rows.keys()
         assert modify.keys() <= table.rows.keys()
         for key in delete:
-            del table.rows[key]
+            table.remove(key)
             self.after_write()
         for key, (action, values) in (insert | modify).items():
-            assert len(values) == len(table.actions[actions.index(action)].parameters)
+            assert len(values) == len(table.info.actions[actions.index(action)].parameters)
             table.put(key, (actions.index(action), *values))
-            assert len(table.rows) <= table.size
+            assert len(table.rows) <= table.info.size
             self.after_write()
 
     def read_counter(self, name):

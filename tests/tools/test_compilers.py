@@ -12,7 +12,9 @@ from racksched import InputError, load_rack
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.codegen.resources import read_resources
+from racksched.controller.connect import build_for_bmv2, build_for_builtin
 from racksched.model.rack import POLICIES
+from racksched.switches.p4info import KINDS, outline
 from racksched.switches.pipeline import Pipeline
 from tests.support.tools import ROOT, needs_p4c, needs_tofino, racksched, racksched_json
 
@@ -55,6 +57,20 @@ def test_p4c_accepts_every_policy_without_a_warning(policy, servers):
             compiled("v1model", policy=policy, servers=servers)
     else:
         compiled("v1model", policy=policy, servers=servers)
+
+
+@needs_p4c
+@pytest.mark.parametrize("keys", [{}, EVERYTHING], ids=["default", "everything"])
+def test_our_p4info_describes_the_program_as_p4cs_does(keys):
+    program = generate(load_rack(servers=8, **keys))
+    theirs, ours = build_for_bmv2(program)[0], build_for_builtin(program)[0]
+    in_tables = {reference.id for table in theirs.tables for reference in table.action_refs}
+    loose = {("actions", a.preamble.name) for a in theirs.actions if a.preamble.id not in in_tables}
+    assert outline(ours) == {key: each for key, each in outline(theirs).items() if key not in loose}
+    for kind in KINDS:
+        aliases = {each.preamble.name: each.preamble.alias for each in getattr(theirs, kind)}
+        mine = {each.preamble.name: each.preamble.alias for each in getattr(ours, kind)}
+        assert mine == {name: aliases[name] for name in mine}
 
 
 @pytest.mark.full
@@ -103,7 +119,7 @@ def test_every_name_that_the_controller_uses_is_in_the_compilers_schema(chip):
     schema = json.loads((compile_program(program).folder / "out/bfrt.json").read_text())
     real = {table["name"].removeprefix("pipe."): table for table in schema["tables"]}
     state = Pipeline(program.files, ENTRY_FILE).state
-    for name, table in state.tables.items():
+    for name, table in ((n, t.info) for n, t in state.tables.items() if t.info.entries is None):
         assert [(key["name"], key["type"]["width"]) for key in real[name]["key"]] == list(
             table.keys
         )

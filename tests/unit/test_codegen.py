@@ -54,3 +54,31 @@ def test_the_program_depends_on_capacity_and_not_on_who_the_servers_are():
 def test_what_cannot_fit_is_refused_with_the_way_out(target, keys, way_out):
     with pytest.raises(InputError, match=way_out):
         generate(load_rack(**keys), target)
+
+
+PICK = """\
+{# A comment
+   of two lines #}
+control Pick(inout metadata_t meta) {
+    apply {
+        {% for i in range(3) %}
+        meta.candidate_1 = meta.candidate_2;
+        {% endfor %}
+        LINE_8
+    }
+}"""
+
+
+@pytest.mark.parametrize(
+    "mistake", ["{{ nope }}", "{{ 1 / 0 }}", "{% if %}", "meta.nope = 3 +;", "meta.nope = 1;"]
+)
+def test_a_mistake_in_a_custom_policy_names_its_own_line(tmp_path, mistake):
+    (path := tmp_path / "mine.j2").write_text(PICK.replace("LINE_8", mistake))
+    with pytest.raises(InputError, match=f"^{path}:8: "):
+        generate(load_rack(servers=4, custom_select=path))
+
+
+def test_a_custom_policy_may_use_what_only_p4c_knows(tmp_path):
+    meter = "meter(4, MeterType.packets) rates;\napply {"
+    (path := tmp_path / "mine.j2").write_text(PICK.replace("LINE_8", "").replace("apply {", meter))
+    assert "rates" in generate(load_rack(servers=4, custom_select=path)).files["pick.p4"]
