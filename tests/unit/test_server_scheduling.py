@@ -2,7 +2,9 @@ import asyncio
 from collections import Counter
 
 from racksched.model.rack import Queue, Scheduler
-from racksched.server_agent.ledger import Answer, Ledger
+from racksched.protocol.wire import Header
+from racksched.server_agent.forecast import Forecast
+from racksched.server_agent.ledger import Answer, Ledger, key_of
 from racksched.server_agent.queues import Queues
 from racksched.server_agent.workers import Job, Workers
 
@@ -97,3 +99,63 @@ def test_the_ledger_is_bounded_but_never_forgets_what_is_running():
     assert len(ledger) == 1
     ledger.trim(99)
     assert ledger.open((1, 0), 99) is running
+
+
+def answered(ledger, number, now, size=0):
+    record = ledger.open((1, number), now)
+    record.steps[0] = Answer(0, b"")
+    ledger.grow(record, size)
+    return record
+
+
+def test_the_ledger_keeps_an_answer_for_max_age_after_it_was_last_asked_for():
+    ledger = Ledger(max_age=10)
+    asked_again, _ = answered(ledger, 1, now=0), answered(ledger, 2, now=1)
+    ledger.open((1, 1), 5)
+    ledger.trim(11)
+    assert len(ledger) == 2
+    ledger.trim(12)
+    assert len(ledger) == 1
+    assert ledger.open((1, 1), 12) is asked_again
+
+
+def test_the_ledger_forgets_no_more_than_brings_its_bytes_within_bounds():
+    ledger = Ledger(max_age=10, max_bytes=100)
+    records = [answered(ledger, number, now=0, size=25) for number in range(3)]
+    for record in records:
+        ledger.grow(record, 25)
+    ledger.trim(0)
+    assert len(ledger) == 2
+    assert [ledger.open((1, number), 0) is records[number] for number in (2, 1)] == [True, True]
+
+
+def test_only_a_recent_request_that_is_still_here_keeps_a_leaving_server():
+    ledger = Ledger(max_age=10)
+    answered(ledger, 1, now=0).step_count = 2
+    ledger.open((1, 2), 5).handed_back = 1
+    half_done = answered(ledger, 3, now=5)
+    assert ledger.expects_more(since=0) and not ledger.expects_more(since=1)
+    half_done.step_count, half_done.steps[1] = 2, None
+    assert ledger.expects_more(since=1)
+
+
+def test_each_part_of_a_callers_identity_sets_its_requests_apart():
+    parts = ("client_id", "request_id", "client_address", "client_port")
+    keys = {key_of(Header()), *(key_of(Header(**{part: 9})) for part in parts)}
+    assert len(keys) == 5 and key_of(Header(step_index=1)) in keys
+
+
+def test_the_oldest_request_makes_way_in_a_surge_unless_it_has_more_time():
+    workers = Workers(1, [Queue("q")], Scheduler(), 1.0)
+    forecast = Forecast(workers, 1)
+    forecast.learn(Job(0, 0.0, None, used=0.1), cut_short=False)
+    forecast.learn(Job(0, 0.0, None, used=0.01), cut_short=True)
+    jobs = [Job(0, 0.1, lambda: None, deadline=1.0) for _ in range(9)]
+    for job in jobs:
+        assert forecast.to_refuse(job, now=0) is None
+        workers.submit(job)
+    assert workers.unsliced_until > 0
+    assert forecast.to_refuse(Job(0, 0.1, None, deadline=1.01), now=0.01) is jobs[1]
+    for deadline in (0.99, 0.2):
+        hurried = Job(0, 0.1, None, deadline=deadline)
+        assert forecast.to_refuse(hurried, now=0) is hurried
