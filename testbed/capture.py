@@ -15,7 +15,7 @@ _ETHERNET = 1
 
 def run_capture(setup: Setup, ready: Path) -> None:
     """Until SIGTERM, and then until the socket is empty."""
-    ports = {name for _, name in wire_up(setup.rack, bool(setup.faults)).switch_ports}
+    ports = set(wire_up(setup).taps)
     stopping: list[int] = []
     signal.signal(signal.SIGTERM, lambda number, _: stopping.append(number))
     tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL))

@@ -13,8 +13,9 @@ from racksched.client.load import LoadOptions, Outcome
 from racksched.errors import InputError, RackSchedError
 from racksched.model.rack import Rack, Timing
 from racksched.testbed.audit import Key, Trace
-from racksched.testbed.pacing import PACKET_BUDGET, choose_time_scale, stretch_timing
-from racksched.testbed.run import Progress, Report, RunOptions, measure, offer
+from racksched.testbed.offering import Progress, offer
+from racksched.testbed.pacing import stretch_timing
+from racksched.testbed.run import Report, RunOptions, measure, set_up
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 
@@ -33,6 +34,7 @@ class Drill:
     zeros: ClassVar[tuple[str, ...]] = ("lost", "strays", "reexecuted")
     fewest_servers = 1
     packet_gap = 0.0
+    most_packets = 20_000  # a second, which leaves room for restarts and retries
     testbed: Testbed
 
     def __init__(self, rack: Rack, options: RunOptions, remedy: bool = True) -> None:
@@ -45,10 +47,10 @@ class Drill:
         self.events: list[tuple[float, str]] = []  # on the monotonic clock
         self.promises: dict[str, bool] = {}
         self._over = threading.Event()
-        # Half the usual rate leaves room for restarts, retries and the shim.
-        scale = options.time_scale or choose_time_scale(rack, budget=PACKET_BUDGET // 2)
-        rack = stretch_timing(replace(rack, timing=Timing(1.5, 3.0, 4.0)), scale)
-        self.setup = self.prepare(Setup(rack, options.switch, scale, seed=options.seed))
+        setup = set_up(rack, options, self.most_packets)
+        rack = stretch_timing(replace(setup.rack, timing=Timing(1.5, 3.0, 4.0)), setup.time_scale)
+        # Restarts need a core too.
+        self.setup = self.prepare(replace(setup, rack=rack, spin=False))
 
     def prepare(self, setup: Setup) -> Setup:
         return setup

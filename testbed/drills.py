@@ -39,6 +39,7 @@ class Loss(Drill):
     """The remedy is the marked retry."""
 
     zeros = ("lost",)
+    most_packets = 2000  # the shim is Python
 
     def prepare(self, setup: Setup) -> Setup:
         deadline = setup.rack.timing.deadline
@@ -89,6 +90,7 @@ class ServerCrash(Drill):
 
     def prepare(self, setup: Setup) -> Setup:
         self._victim = setup.rack.servers[len(setup.rack.servers) // 2].name
+        setup = replace(setup, apart=(self._victim,))
         setup = _retrying(setup, setup.rack.timing.deadline / 6, dead_after=Timing.dead_after)
         return (
             setup if self.remedy else _retrying(setup, setup.rack.timing.retry, dead_after=math.inf)

@@ -93,6 +93,10 @@ class Process:
             self._channel.socket.close()
         return self._status
 
+    def renice(self, nice: int) -> None:
+        with suppress(OSError):
+            self._channel.send({"nice": nice})
+
     def stop(self, how: int = signal.SIGKILL) -> int:
         with suppress(OSError):
             self._channel.send(int(how))
@@ -137,15 +141,21 @@ class Network:
 
     def socket(self, host: str | None, family: int, kind: int, protocol: int) -> socket.socket:
         """A socket that lives on `host`, for use from this process."""
-        channel = Channel.open(self.folder / "network.sock")
-        with channel.socket:
-            channel.send({"op": "socket", "host": host, "kind": [family, kind, protocol]})
-            return socket.socket(family, kind, protocol, channel.result()[1][0])
+        return open_socket(self.folder, host, family, kind, protocol)
 
     def close(self) -> None:
         with suppress(BrokenPipeError):
             self._warden.__exit__(None, None, None)
         shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def open_socket(
+    folder: Path, host: str | None, family: int, kind: int, protocol: int
+) -> socket.socket:
+    channel = Channel.open(folder / "network.sock")
+    with channel.socket:
+        channel.send({"op": "socket", "host": host, "kind": [family, kind, protocol]})
+        return socket.socket(family, kind, protocol, channel.result()[1][0])
 
 
 def python_module(module: str) -> list[str]:

@@ -4,10 +4,12 @@ import logging
 import pickle
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from racksched.errors import RackSchedError
+from racksched.server_agent.ailment import HEALTHY
 from racksched.testbed.settings import Setup
 
 
@@ -15,7 +17,26 @@ def _agent(setup: Setup, folder: Path, name: str) -> None:
     from racksched.server_agent.standalone import run_agent
 
     journal = folder / f"{name}.journal" if setup.journals else None
-    run_agent(setup.rack, name, setup.time_scale, setup.transport, journal)
+    ailment = setup.ailments.get(name, HEALTHY)
+    run_agent(setup.rack, name, setup.time_scale, setup.transport, journal, ailment=ailment)
+
+
+def _native(setup: Setup, folder: Path, names: str) -> None:
+    from racksched.server_agent.native import NativeServers
+    from racksched.testbed.cores import SERVERS, on_own_core
+    from racksched.testbed.network import open_socket
+
+    spins = setup.spin and names not in setup.apart
+    servers = NativeServers(
+        setup.rack,
+        {name: partial(open_socket, folder, name) for name in names.split(",")},
+        time_scale=setup.time_scale,
+        journals=folder if setup.journals else None,
+        spin=spins,
+        ailment=setup.ailments.get(names, HEALTHY),
+    )
+    with on_own_core(SERVERS, spins):
+        servers.run()
 
 
 def _controller(setup: Setup, folder: Path, mode: str) -> None:
@@ -56,7 +77,13 @@ def main() -> None:
     role, folder, argument = sys.argv[1:]
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     setup = pickle.loads(Path(folder, "setup.pickle").read_bytes())
-    roles = {"agent": _agent, "controller": _controller, "shim": _shim, "capture": _capture}
+    roles = {
+        "agent": _agent,
+        "native": _native,
+        "controller": _controller,
+        "shim": _shim,
+        "capture": _capture,
+    }
     try:
         roles[role](setup, Path(folder), argument)
     except RackSchedError as error:

@@ -1,18 +1,29 @@
 """Stretches a rack's microseconds until software can keep up."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from racksched.model.rack import Rack, Traffic
 
-# Packets a second into the switch that two cores carry with room to spare.
-PACKET_BUDGET = 4000
 # Scapy and users' own handlers cost this many times as much as a synthetic request on sockets.
 _SCAPY_COST = 25
 _DRIVER_COST = 10
 _TCP_SEGMENTS = 7
-# Shorter service times would drown in timer and scheduling noise.
-_SHORTEST_MEAN_US = 8000
+
+
+@dataclass(frozen=True)
+class Pace:
+    """What a switch and its ends carry with room to spare."""
+
+    packets: float  # a second, into the switch
+    shortest_mean_us: float  # shorter service times would drown in the testbed's own delays
+
+    def at_most(self, packets: float) -> "Pace":
+        return replace(self, packets=min(self.packets, packets))
+
+
+# For where nothing can be measured.
+USUAL_PACE = Pace(4000, 8000)
 
 
 def _cost(rack: Rack, traffic: Traffic, transport: str) -> float:
@@ -25,10 +36,10 @@ def _cost(rack: Rack, traffic: Traffic, transport: str) -> float:
     return packets * _DRIVER_COST if traffic.driver else packets
 
 
-def choose_time_scale(rack: Rack, transport: str = "socket", budget: int = PACKET_BUDGET) -> float:
+def choose_time_scale(rack: Rack, transport: str = "socket", pace: Pace = USUAL_PACE) -> float:
     packets = sum(rack.rate_rps(each) * _cost(rack, each, transport) for each in rack.traffic)
     shortest = min(each.workload.mean_us for each in rack.traffic)
-    scale = max(packets / budget, _SHORTEST_MEAN_US / shortest, 1)
+    scale = max(packets / pace.packets, pace.shortest_mean_us / shortest, 1)
     step = 10 ** max(int(math.log10(scale)) - 1, 0)
     return float(math.ceil(scale / step) * step)
 

@@ -1,27 +1,28 @@
 """One run: start the testbed, drive it, count, and tear it down."""
 
-import asyncio
 import gc
-import time
-from collections.abc import Callable
+import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from racksched.base.output import check_writable
-from racksched.client.load import LoadGenerator, LoadOptions, Offered
+from racksched.client.load import LoadGenerator, LoadOptions, Offered, check_size
 from racksched.client.summary import summarize
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
-from racksched.protocol.endpoint import run_precisely
-from racksched.server_agent.journal import Happened
 from racksched.testbed.audit import Key, Trace, trace_requests
-from racksched.testbed.pacing import choose_time_scale, stretch_timing
+from racksched.testbed.calibration import measure_pace
+from racksched.testbed.cores import can_spin
+from racksched.testbed.delays import judge_delays, own_delays
+from racksched.testbed.offering import Progress, offer
+from racksched.testbed.pacing import USUAL_PACE, choose_time_scale, stretch_timing
 from racksched.testbed.settings import Setup
-from racksched.testbed.testbed import Testbed
+from racksched.testbed.testbed import Testbed, prepare
 
-Progress = Callable[[float], None]
+# Sleeping and waking is precise enough for anything longer, and leaves the cores free.
+_SPIN_BELOW_US = 4000
 _PCAP_MAGIC = bytes.fromhex("a1b2c3d4"), bytes.fromhex("d4c3b2a1")
 
 
@@ -34,6 +35,7 @@ class RunOptions:
     time_scale: float | None = None
     pcap: Path | None = None
     sabotage: tuple[str, str] | None = None
+    endpoints: str | None = None
 
 
 @dataclass
@@ -46,23 +48,39 @@ class Report:
         return self.figures
 
 
+def set_up(rack: Rack, options: RunOptions, most_packets: float = math.inf) -> Setup:
+    """Settles the switch, the ends and the time scale. `most_packets` are for each second."""
+    setup = prepare(
+        Setup(
+            rack,
+            options.switch,
+            transport=options.transport,
+            seed=options.seed,
+            pcap=options.pcap,
+            sabotage=options.sabotage,
+            endpoints=options.endpoints,
+        )
+    )
+    if (scale := options.time_scale) is None:
+        pace = measure_pace(setup.switch, setup.endpoints)
+        most_packets = min(most_packets, USUAL_PACE.packets if options.pcap else math.inf)
+        scale = choose_time_scale(rack, options.transport, pace.at_most(most_packets))
+    shortest = min(each.workload.mean_us for each in rack.traffic)
+    spin = setup.switch == "xdp" and shortest * scale < _SPIN_BELOW_US and can_spin()
+    return replace(setup, time_scale=scale, spin=spin)
+
+
 def run_rack(rack: Rack, options: RunOptions, on_progress: Progress = lambda _: None) -> Report:
-    scale = options.time_scale or choose_time_scale(rack, options.transport)
-    rack = stretch_timing(rack, scale)
-    load = LoadOptions(options.duration, options.seed, scale, options.transport)
-    LoadGenerator(rack, load)  # refuses bad traffic before anything is started
     if options.pcap:
         check_writable(options.pcap, _PCAP_MAGIC)
         options.pcap.parent.mkdir(parents=True, exist_ok=True)
-    setup = Setup(
-        rack,
-        options.switch,
-        scale,
-        options.transport,
-        options.seed,
-        options.pcap,
-        sabotage=options.sabotage,
-    )
+    setup = set_up(rack, options)
+    setup = replace(setup, rack=stretch_timing(setup.rack, setup.time_scale))
+    load = LoadOptions(options.duration, options.seed, setup.time_scale, options.transport)
+    # Bad traffic is refused before the rack is started.
+    check_size(rack, load)
+    if setup.endpoints == "python":
+        LoadGenerator(rack, load)
     with Testbed(setup) as testbed:
         report = measure(testbed, offer(testbed, load, on_progress))
         # The last packets of the last requests may still be on their way.
@@ -83,35 +101,27 @@ def run_rack(rack: Rack, options: RunOptions, on_progress: Progress = lambda _: 
     return report
 
 
-def offer(testbed: Testbed, load: LoadOptions, on_progress: Progress) -> Offered:
-    sockets = {client.name: testbed.sockets(client.name) for client in testbed.rack.clients}
-    generator = LoadGenerator(testbed.rack, load, sockets)
-
-    async def drive() -> Offered:
-        running, started = asyncio.ensure_future(generator.run()), time.monotonic()
-        while not (await asyncio.wait([running], timeout=0.25))[0]:
-            testbed.check()
-            on_progress(min(time.monotonic() - started, load.duration))
-        return running.result()
-
-    # Otherwise each full collection walks all that this process has ever imported, mid-run.
-    gc.freeze()
-    try:
-        return run_precisely(drive())
-    finally:
-        gc.unfreeze()
-
-
 def measure(testbed: Testbed, offered: Offered) -> Report:
-    traces = trace_requests(testbed.journals())
-    summary = summarize(
-        testbed.rack, offered, lambda outcome: traces[outcome.client_id, outcome.request_id].server
-    )
+    rack, setup = testbed.rack, testbed.setup
+    # Millions of small objects and no cycles: collecting would treble the time.
+    gc.disable()
+    try:
+        traces = trace_requests(testbed.journals())
+        summary = summarize(
+            rack, offered, lambda each: traces[each.client_id, each.request_id].server
+        )
+        delays = own_delays(offered, traces)
+    finally:
+        gc.enable()
     figures = {
-        "switch": testbed.setup.switch,
-        "policy": testbed.rack.policy,
+        "switch": setup.switch,
+        "endpoints": setup.endpoints,
+        "policy": rack.policy,
         "affinity_violations": sum(trace.is_split for trace in traces.values()),
         "reexecuted": sum(trace.ran_twice for trace in traces.values()),
-        "hand_backs": sum(len(trace.where(Happened.HANDED_BACK)) for trace in traces.values()),
+        "hand_backs": sum(trace.hand_backs for trace in traces.values()),
+        **summary,
+        **judge_delays(summary, *delays, sum(each.load for each in rack.traffic)),
     }
-    return Report(figures | summary, offered, traces)
+    figures["problems"] += testbed.crashes
+    return Report(figures, offered, traces)

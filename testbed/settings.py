@@ -1,9 +1,11 @@
 """What the processes of one testbed share."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from racksched.model.rack import Rack
+from racksched.server_agent.ailment import Ailment
 
 
 @dataclass(frozen=True)
@@ -29,3 +31,8 @@ class Setup:
     agents: bool = True  # off when the user starts servers of their own
     # To show that a check can fail: text in the program, and what to put in its place.
     sabotage: tuple[str, str] | None = None
+    endpoints: str | None = None  # python or native; None leaves it to the switch
+    spin: bool = False  # native ends poll, and take a core each
+    # Native servers share one process, but for these. A drill may stop them, or make them ill.
+    apart: tuple[str, ...] = ()
+    ailments: Mapping[str, Ailment] = field(default_factory=dict)

@@ -39,7 +39,7 @@ def decide(faults: Faults, rng: random.Random) -> tuple[str, list[float]]:
 def run_shim(setup: Setup, log: Path) -> None:
     assert setup.faults
     selector = selectors.DefaultSelector()
-    for names in wire_up(setup.rack, with_shims=True).shims:
+    for names in wire_up(setup).shims:
         host_side, switch_side = map(open_interface, names)
         for source, sink in ((host_side, switch_side), (switch_side, host_side)):
             rng = random.Random(f"{setup.seed}/{names}/{source is host_side}")

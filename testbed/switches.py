@@ -1,12 +1,18 @@
-"""The two software switches, behind one command line."""
+"""The software switches behind one command line, and the ends that suit each."""
 
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 
+from racksched.base.cbuild import find_c_compiler
 from racksched.codegen.compilers import find_compiler
-from racksched.errors import RackSchedError
+from racksched.errors import InputError, RackSchedError, unknown_name
+from racksched.model.rack import Rack
+from racksched.native.library import problem as native_problem
+from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.network import python_module
 
+SWITCHES = ("auto", "bmv2", "builtin", "xdp")
 BMV2 = "simple_switch_grpc"
 BMV2_HOME = "https://github.com/p4lang/behavioral-model"
 
@@ -16,6 +22,10 @@ def has_bmv2() -> bool:
 
 
 def choose_switch(wanted: str) -> str:
+    if wanted not in SWITCHES:
+        raise InputError(unknown_name("switch", wanted, SWITCHES))
+    if wanted == "xdp" and (problem := xdp_problem()):
+        raise RackSchedError(problem)
     if wanted == "auto":
         return "bmv2" if has_bmv2() else "builtin"
     if wanted == "bmv2" and not has_bmv2():
@@ -24,6 +34,24 @@ def choose_switch(wanted: str) -> str:
             f"see {BMV2_HOME}, or use --switch builtin"
         )
     return wanted
+
+
+def choose_endpoints(wanted: str | None, switch: str, rack: Rack, transport: str = "socket") -> str:
+    if wanted == "python" or (wanted is None and switch != "xdp"):
+        return "python"
+    problem = native_problem(rack)
+    if transport != "socket":
+        problem = "native ends use plain sockets; use --endpoints python with Scapy"
+    if problem and wanted:
+        raise (InputError if find_c_compiler() else RackSchedError)(
+            f"--endpoints native: {problem}"
+        )
+    return "python" if problem else "native"
+
+
+def as_software(rack: Rack) -> Rack:
+    """Whatever hardware its file describes."""
+    return replace(rack, switch=replace(rack.switch, target="v1model", cpu_port=None))
 
 
 def switch_command(

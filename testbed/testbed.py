@@ -1,52 +1,70 @@
 """A whole rack, running: the network, its switch, the controller and the agents."""
 
+import os
 import pickle
 import secrets
 import signal
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from racksched.base.localrpc import call, runtime_folder
+from racksched.base.output import write_file
 from racksched.base.usercode import load_function
 from racksched.codegen.compilers import compile_program
-from racksched.codegen.generate import generate
+from racksched.codegen.generate import ENTRY_FILE, generate
+from racksched.compiler.lower import lower
 from racksched.controller.device import software_ports
 from racksched.errors import RackSchedError
 from racksched.protocol.endpoint import OpenSocket
+from racksched.server_agent.ailment import Ailment
 from racksched.server_agent.journal import Line, read_journal
+from racksched.switches.xdp.program import build, c_files
 from racksched.testbed.network import Network, Process, check_machine, python_module
 from racksched.testbed.settings import Setup
-from racksched.testbed.switches import choose_switch, switch_command
+from racksched.testbed.switches import as_software, choose_endpoints, choose_switch, switch_command
 from racksched.testbed.wiring import wire_up
 
 _START_TIMEOUT = 120.0
+_CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
+
+
+def prepare(setup: Setup) -> Setup:
+    """Refuses what cannot run, builds the program, and settles the switch and the ends."""
+    rack = as_software(setup.rack)
+    program = generate(rack)
+    lowered = (
+        lower(program.files, ENTRY_FILE) if setup.switch == "xdp" or rack.custom_select else None
+    )
+    for service in rack.services:
+        if service.handler:
+            load_function(service.handler, rack.folder)
+    switch = choose_switch(setup.switch)
+    check_machine()
+    endpoints = choose_endpoints(setup.endpoints, switch, rack, setup.transport)
+    if switch == "bmv2":
+        compile_program(program)
+    elif switch == "xdp" and lowered:
+        build(c_files(lowered))
+    return replace(setup, rack=rack, switch=switch, endpoints=endpoints)
 
 
 class Testbed:
-    """Up within `with`. Its parts are called switch, controller, and `agent NAME`."""
+    """Up within `with`. Its parts are called switch, controller, `agent NAME` and agents."""
 
     __test__ = False
 
     def __init__(self, setup: Setup, name: str | None = None) -> None:
-        rack = setup.rack
-        program = generate(rack)
-        for service in rack.services:
-            if service.handler:
-                load_function(service.handler, rack.folder)
-        check_machine()
-        # Whatever hardware the file describes, this rack has a software switch.
-        rack = replace(rack, switch=replace(rack.switch, target="v1model", cpu_port=None))
-        self.setup = replace(setup, rack=rack, switch=choose_switch(setup.switch))
-        if self.setup.switch == "bmv2":
-            compile_program(program)
-        self.rack = rack
+        self.setup = setup = prepare(setup)
+        self.rack = setup.rack
         self.folder = runtime_folder(name or f"run-{secrets.token_hex(4)}")
-        self._wiring = wire_up(rack, bool(setup.faults))
+        self.crashes: list[str] = []  # servers whose own handlers ended them
+        self._wiring = wire_up(setup)
         self._parts: dict[str, Process] = {}
 
     def __enter__(self) -> "Testbed":
@@ -70,7 +88,7 @@ class Testbed:
                 process.wait()
 
     def _start_all(self) -> None:
-        (self.folder / "setup.pickle").write_bytes(pickle.dumps(self.setup))
+        self._save_setup()
         if self.setup.pcap:
             self._start_node("capture", None, "capture")
             self.wait_until((self.folder / "capturing").exists, "the capture to start")
@@ -78,9 +96,20 @@ class Testbed:
             self._start_node("shim", None, "shim")
         self.start_switch()
         self.start_controller()
-        for server in self.rack.servers if self.setup.agents else ():
-            self.start_agent(server.name)
+        names = [server.name for server in self.rack.servers if self.setup.agents]
+        sharing = [name for name in names if not self._runs_alone(name)]
+        if sharing:
+            self._start_node("agents", None, "native", ",".join(sharing))
+        for name in filter(self._runs_alone, names):
+            self.start_agent(name)
         self.wait_until(self.is_serving, "the rack to come up")
+
+    def _save_setup(self) -> None:
+        write_file(self.folder / "setup.pickle", pickle.dumps(self.setup))
+
+    def _runs_alone(self, name: str) -> bool:
+        setup, has_handlers = self.setup, any(service.handler for service in self.rack.services)
+        return setup.endpoints == "python" or has_handlers or name in setup.apart
 
     def _log(self, part: str) -> Path:
         return self.folder / f"{part}.log"
@@ -102,11 +131,28 @@ class Testbed:
     def start_controller(self, part: str = "controller", replace_program: bool = False) -> None:
         self._start_node(part, None, "controller", "replace" if replace_program else "")
 
-    def start_agent(self, name: str) -> None:
-        self._start_node(f"agent {name}", name, "agent", name)
+    def start_agent(self, name: str, ailment: Ailment | None = None) -> None:
+        if ailment:
+            self.setup = replace(self.setup, ailments={**self.setup.ailments, name: ailment})
+            self._save_setup()
+        role = "native" if self.setup.endpoints == "native" else "agent"
+        self._start_node(f"agent {name}", name, role, name)
 
-    def kill(self, part: str) -> None:
-        self._parts.pop(part).stop()
+    def kill(self, part: str, how: int = signal.SIGKILL) -> None:
+        """Returns once it has ended."""
+        self._parts.pop(part).stop(how)
+
+    @contextmanager
+    def control_plane_in_background(self) -> Iterator[None]:
+        """While the ends poll, so that its milliseconds of Python do not land in their tails."""
+        parts = [self._parts[part] for part in ("switch", "controller") if self.setup.spin]
+        for process in parts:
+            process.renice(19)
+        try:
+            yield
+        finally:
+            for process in parts:
+                process.renice(os.getpriority(os.PRIO_PROCESS, 0))
 
     def pid(self, part: str) -> int:
         """As processes inside the testbed see it."""
@@ -120,7 +166,13 @@ class Testbed:
         for part, process in list(self._parts.items()):
             if (status := process.poll()) is not None and part in self._parts:
                 last = (self.log(part).strip().splitlines() or [f"exit status {status}"])[-1]
-                raise RackSchedError(f"the {part} stopped: {last}")
+                if not (part.startswith("agent ") and -status in _CRASHES):
+                    raise RackSchedError(f"the {part} stopped: {last}")
+                del self._parts[part]
+                how = signal.Signals(-status).name
+                self.crashes.append(
+                    f"{part.removeprefix('agent ')} crashed in its handler, with {how}"
+                )
 
     def wait_until(
         self, condition: Callable[[], object], what: str, timeout: float = _START_TIMEOUT
@@ -128,6 +180,8 @@ class Testbed:
         give_up_at = time.monotonic() + timeout
         while not condition():
             self.check()
+            if self.crashes and timeout == _START_TIMEOUT:
+                raise RackSchedError(self.crashes[0])
             if time.monotonic() > give_up_at:
                 raise RackSchedError(f"waited {timeout:g}s for {what}; is the machine overloaded?")
             time.sleep(0.05)

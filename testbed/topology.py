@@ -13,7 +13,7 @@ _NO_IPV6 = "/proc/sys/net/ipv6/conf/default/disable_ipv6"
 _HOST_SETUP = (
     "ip link set lo up",
     # A veth leaves checksums to hardware that is not there, and the switch passes them on unmade.
-    "ethtool -K eth0 tx off > /dev/null",
+    "ethtool -K eth0 tx off gro {gro} > /dev/null",
     "ip address add {address}/32 dev eth0",
     "ip route add default dev eth0",
     # An agent may ask for the anycast address before the switch has its program.
@@ -37,12 +37,14 @@ def build(wiring: dict[str, Any]) -> tuple[Any, dict[str, int]]:
     network = Mininet(controller=None, build=False)
     switch = network.addHost("switch", cls=Node, inNamespace=False)
     switch.cmd(quiet)
+    # A veth takes the frames that XDP redirects only if it has this.
+    gro = "on" if wiring["xdp"] else "off"
     pids, nodes = {}, []
     for index, (name, address, mac, far_end) in enumerate(wiring["hosts"]):
         nodes.append(node := network.addHost(f"h{index}"))
         node.cmd(quiet)
         network.addLink(node, switch, intfName1="eth0", intfName2=far_end, addr1=mac)
-        node.sendCmd(" && ".join(_HOST_SETUP).format(address=address))
+        node.sendCmd(" && ".join(_HOST_SETUP).format(address=address, gro=gro))
         pids[name.lower()] = node.pid
     for node in nodes:
         if (output := node.waitOutput()).split()[-1:] != ["configured"]:
@@ -50,7 +52,8 @@ def build(wiring: dict[str, Any]) -> tuple[Any, dict[str, int]]:
     _join(wiring["cables"], wiring["bridges"])
     # With these on, libpcap sizes BMv2's buffer for huge frames, and it holds very few.
     for _, name in socket.if_nameindex():
-        subprocess.run(["ethtool", "-K", name, "tso", "off", "gso", "off"], capture_output=True)
+        offloads = ["tso", "off", "gso", "off", "gro", gro]
+        subprocess.run(["ethtool", "-K", name, *offloads], capture_output=True)
     return network, pids
 
 

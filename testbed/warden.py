@@ -25,7 +25,8 @@ _CLONE_NEWNET = 0x40000000
 
 
 class Warden:
-    def __init__(self, pids: dict[str, int]) -> None:
+    def __init__(self, pids: dict[str, int], environment: dict[str, str]) -> None:
+        self._environment = environment
         self._pids = pids
 
     def answer(self, call: Call) -> Any:
@@ -56,7 +57,7 @@ class Warden:
                 stdout=stdout,
                 stderr=stderr,
                 cwd=request["folder"],
-                env=request["environment"],
+                env=request["environment"] | self._environment,
                 start_new_session=True,
             )
         except OSError as error:
@@ -66,26 +67,34 @@ class Warden:
                 os.close(descriptor)
 
         def relay_signals() -> None:
-            number = 0
-            while number != signal.SIGKILL:
+            message: Any = None
+            while message != signal.SIGKILL:
                 try:
-                    number = call.channel.receive()[0]
+                    message = call.channel.receive()[0]
                 except OSError:
-                    number = signal.SIGKILL
-                if process.returncode is None:
-                    with suppress(ProcessLookupError):
-                        os.killpg(process.pid, number)
+                    message = signal.SIGKILL
+                with suppress(OSError):
+                    if process.returncode is None and isinstance(message, dict):
+                        _renice(process.pid, message["nice"])
+                    elif process.returncode is None:
+                        os.killpg(process.pid, message)
 
         call.channel.send({"result": process.pid})
         threading.Thread(target=relay_signals, daemon=True).start()
         return process.wait()
 
 
+def _renice(leader: int, nice: int) -> None:
+    os.setpriority(os.PRIO_PGRP, leader, nice)
+    # Where sessions are scheduled as groups, only this counts between them.
+    Path(f"/proc/{leader}/autogroup").write_text(str(nice))
+
+
 def main() -> None:
     folder = Path(sys.argv[1])
     try:
-        network, pids = build(json.loads(sys.stdin.readline()))
-        with RpcServer(folder / "network.sock", Warden(pids).answer):
+        network, pids = build(wiring := json.loads(sys.stdin.readline()))
+        with RpcServer(folder / "network.sock", Warden(pids, wiring["environment"]).answer):
             print("ready", flush=True)
             sys.stdin.read()
         del network

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from racksched.controller.device import software_ports
-from racksched.model.rack import Rack
+from racksched.testbed.settings import Setup
 
 
 @dataclass
@@ -15,21 +15,30 @@ class Wiring:
     bridges: dict[str, list[str]] = field(default_factory=dict)
     shims: list[tuple[str, str]] = field(default_factory=list)  # host's side, switch's side
     switch_ports: list[tuple[int, str]] = field(default_factory=list)
+    taps: list[str] = field(default_factory=list)  # where a capture sees each port's frames
+    xdp: bool = False
+    environment: dict[str, str] = field(default_factory=dict)  # for all that runs there
 
 
-def wire_up(rack: Rack, with_shims: bool) -> Wiring:
-    wiring, numbers = Wiring(), software_ports(rack).numbers
+def wire_up(setup: Setup) -> Wiring:
+    rack, numbers = setup.rack, software_ports(setup.rack).numbers
+    wiring = Wiring(xdp=setup.switch == "xdp")
+    wiring.environment["RACKSCHED_TIME_SCALE"] = f"{setup.time_scale:f}"
+    wiring.environment["RACKSCHED_ENDPOINTS"] = setup.endpoints or "python"
     ends: dict[int, list[str]] = {}
     for index, host in enumerate(rack.hosts):
         end = f"link{index}"
         wiring.hosts.append((host.name, host.address, host.mac, end))
-        if with_shims:
+        if setup.faults:
             wiring.shims.append((end, f"shim{index}"))
             wiring.cables.append((f"shim{index}", end := f"past{index}"))
         ends.setdefault(numbers[host.port], []).append(end)
     for port, sharing in ends.items():
-        if len(sharing) > 1:
-            wiring.cables.append((f"trunk{port}", f"port{port}"))
-            wiring.bridges[f"bridge{port}"] = [*sharing, f"trunk{port}"]
-        wiring.switch_ports.append((port, f"port{port}" if len(sharing) > 1 else sharing[0]))
+        name = tap = sharing[0]
+        # XDP takes and sends frames below a capture, which must listen across a cable.
+        if sharing[1:] or (wiring.xdp and setup.pcap):
+            wiring.cables.append((tap := f"trunk{port}", name := f"port{port}"))
+            wiring.bridges[f"bridge{port}"] = [*sharing, tap]
+        wiring.switch_ports.append((port, name))
+        wiring.taps.append(tap)
     return wiring

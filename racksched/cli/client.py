@@ -1,8 +1,9 @@
 import argparse
+import os
 import socket
 
 from racksched.cli import options
-from racksched.cli.display import progress
+from racksched.cli.display import note, progress
 from racksched.cli.report import conclude
 
 
@@ -13,23 +14,34 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_duration_option(parser, 10)
     options.add_time_scale_option(parser, None)
     options.add_transport_option(parser)
+    options.add_endpoints_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from racksched.client.load import LoadGenerator, LoadOptions
+    from racksched.client.native import NativeLoad
     from racksched.client.summary import summarize
     from racksched.protocol.endpoint import run_precisely
     from racksched.testbed.pacing import choose_time_scale
+    from racksched.testbed.switches import choose_endpoints
 
     rack = options.rack_from(args)
     host = rack.client(args.host) if args.host else rack.clients[0]
-    scale = args.time_scale or choose_time_scale(rack, args.transport)
+    if (scale := args.time_scale) is None:
+        scale = choose_time_scale(rack, args.transport)
+        note(f"Time is stretched {scale:g} times; the load is right only if the agents' is too.")
     load = LoadOptions(args.duration, args.seed, scale, args.transport)
-    generator = LoadGenerator(rack, load, {host.name: socket.socket})
+    # `exec` says when its rack has native ends, whose scale Python's could not keep up with.
+    like = "xdp" if os.environ.get("RACKSCHED_ENDPOINTS") == "native" else "auto"
+    endpoints = choose_endpoints(args.endpoints, like, rack, args.transport)
+    sockets = {host.name: socket.socket}
     with progress(f"Sending from {host.name}", args.duration) as update:
-        offered = run_precisely(generator.run(update))
+        if endpoints == "native":
+            offered = NativeLoad(rack, load, sockets).run(update)
+        else:
+            offered = run_precisely(LoadGenerator(rack, load, sockets).run(update))
     # A synthetic request is answered with its server's name.
     figures = summarize(rack, offered, lambda outcome: outcome.reply.decode(errors="replace"))
     if figures["lost"]:
         figures["problems"].append(f"{figures['lost']} requests got no answer")
-    return conclude(figures, args.json)
+    return conclude({"endpoints": endpoints, **figures}, args.json)

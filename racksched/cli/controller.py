@@ -10,7 +10,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_rack_options(parser)
     options.add_target_option(parser)
     parser.add_argument(
-        "--switch", choices=("bmv2", "builtin"), default="bmv2", help="which runs v1model (bmv2)"
+        "--switch",
+        choices=("bmv2", "builtin", "xdp"),
+        default="bmv2",
+        help="which runs v1model (bmv2)",
     )
     options.add_p4runtime_options(parser)
     options.add_name_option(parser)
@@ -27,7 +30,9 @@ def run(args: argparse.Namespace) -> int:
 
     rack, tls = options.rack_from(args), options.tls_from(args)
     generate(rack, rack.switch.target)  # refuses what cannot fit before the switch is touched
-    switch, address = args.switch, args.address or "127.0.0.1:9559"
+    own = options.folder_from(args) / "p4runtime.sock"
+    usual = f"unix:{own}" if args.switch == "xdp" else "127.0.0.1:9559"
+    switch, address = args.switch, args.address or usual
     if rack.switch.target != "v1model":
         check_ports(rack)
         if args.replace:

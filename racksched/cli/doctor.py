@@ -4,9 +4,11 @@ import shutil
 from importlib.util import find_spec
 from pathlib import Path
 
+from racksched.base.cbuild import find_c_compiler
 from racksched.cli.display import print_json
 from racksched.cli.options import add_json_option
 from racksched.codegen.compilers import P4C_HOME, STUDIO_HOME, find_compiler
+from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.network import HELPERS, missing_packages, namespace_problem
 from racksched.testbed.switches import BMV2, BMV2_HOME
 
@@ -19,6 +21,7 @@ def _checks() -> list[tuple[str, object, str, str]]:
     """Each piece, what was found, what it adds, and how to get it."""
     problem, missing = namespace_problem(), missing_packages()
     install = Path(os.environ.get("SDE_INSTALL") or "/nonexistent")
+    xdp = xdp_problem()
     testbed = "run, demo, drill and up"
     return [
         ("namespaces", not problem, testbed, problem or ""),
@@ -28,6 +31,8 @@ def _checks() -> list[tuple[str, object, str, str]]:
             testbed,
             f"sudo apt-get install {' '.join(missing)}",
         ),
+        ("XDP", not xdp, "--switch xdp and `racksched switch`, at true speed", xdp or ""),
+        ("C compiler", find_c_compiler(), "native ends", "sudo apt-get install gcc"),
         ("p4c", find_compiler("v1model"), "compile for v1model, and --switch bmv2", P4C_HOME),
         ("BMv2", shutil.which(BMV2), "the reference switch in the testbed", BMV2_HOME),
         ("Tofino compiler", find_compiler("tofino"), "compile for a Tofino", STUDIO_HOME),

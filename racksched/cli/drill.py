@@ -15,6 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_rack_options(parser)
     options.add_traffic_options(parser)
     options.add_switch_option(parser)
+    options.add_endpoints_option(parser)
     options.add_time_scale_option(parser, None)
     options.add_duration_option(parser, 10)
     parser.add_argument("--plot", type=Path, help="draw throughput and p99 to a PNG or SVG file")
@@ -37,7 +38,9 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"--plot: cannot draw {args.plot}; end its name in .png or .svg")
         require_extra("matplotlib", "plot")
         check_writable(args.plot)
-    chosen = RunOptions(args.switch, args.duration, args.seed, time_scale=args.time_scale)
+    chosen = RunOptions(
+        args.switch, args.duration, args.seed, time_scale=args.time_scale, endpoints=args.endpoints
+    )
     drill = DRILLS[args.drill](rack, chosen, remedy=not args.without_remedy)
     with progress(args.drill, args.duration) as update:
         report = drill.run(update)

@@ -10,7 +10,7 @@ from racksched.errors import InputError
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_rack_options(parser)
-    add_target_option(parser)
+    add_target_option(parser, also=("xdp",))
     parser.add_argument("--out", type=Path, default=Path("p4"), help="the folder to write (p4)")
     parser.add_argument(
         "--tutorials",
@@ -22,17 +22,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     rack = rack_from(args)
     program = generate(rack, rack.switch.target)
-    files = program.files
+    files, target = program.files, args.target or program.target
     if args.tutorials:
         from racksched.deploy.tutorials import tutorial_files
 
-        if program.target != "v1model":
+        if target != "v1model":
             raise InputError("--tutorials: the tutorials run BMv2; use --target v1model")
         files = tutorial_files(rack, program)
+    elif target == "xdp":
+        from racksched.compiler.lower import lower
+        from racksched.switches.xdp.program import c_files
+
+        files = {**files, **c_files(lower(files, ENTRY_FILE))}
     write_files(args.out, files)
     entry = str(args.out / ENTRY_FILE)
     if args.json:
-        print_json({"target": program.target, "entry": entry, "files": sorted(files)})
+        print_json({"target": target, "entry": entry, "files": sorted(files)})
     else:
-        print(f"Wrote {entry} and {len(files) - 1} more files, for {program.target}.")
+        print(f"Wrote {entry} and {len(files) - 1} more files, for {target}.")
     return 0

@@ -30,6 +30,7 @@ COMMANDS = {
     "exec": "run a command on a host of that rack",
     "deploy": "install the program in P4 Studio",
     "controller": "program a switch, and look after it",
+    "switch": "run the XDP switch on this machine's interfaces",
     "agent": "serve requests on this host",
     "client": "send the rack's traffic from this host",
     "status": "show what the controller sees",

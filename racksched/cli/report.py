@@ -4,11 +4,17 @@ from typing import Any
 
 from racksched.cli.display import note, print_json, print_table
 
-SWITCH_NAMES = {"bmv2": "BMv2", "builtin": "the built-in switch"}
+SWITCH_NAMES = {"bmv2": "BMv2", "builtin": "the built-in switch", "xdp": "XDP"}
 
 
 def milliseconds(microseconds: float | None) -> str | None:
-    return None if microseconds is None else f"{microseconds / 1000:.1f}"
+    if microseconds is None:
+        return None
+    return f"{microseconds / 1000:.{3 if microseconds < 1000 else 2 if microseconds < 1e4 else 1}f}"
+
+
+def stretching(scale: float) -> str:
+    return "at true speed" if scale == 1 else f"time is stretched {scale:g} times"
 
 
 def print_figures(figures: dict[str, Any]) -> None:
@@ -16,13 +22,13 @@ def print_figures(figures: dict[str, Any]) -> None:
     counts = ("sent", "completed", "lost", "refused")
     where = f", emulated on {SWITCH_NAMES[figures['switch']]}" if "switch" in figures else ""
     print_table(
-        f"Wall-clock latency{where}; time is stretched {figures['time_scale']:g} times",
-        ("traffic", *counts, "p50 ms", "p99 ms", "workers' time"),
+        f"Wall-clock latency{where}; {stretching(figures['time_scale'])}",
+        ("traffic", *counts, "p50 ms", "p90 ms", "p99 ms", "workers' time"),
         [
             (
                 name,
                 *(each[count] for count in counts),
-                *(milliseconds(each[key]) for key in ("p50_us", "p99_us")),
+                *(milliseconds(each[key]) for key in ("p50_us", "p90_us", "p99_us")),
                 f"{each['worker_share']:.1%}",
             )
             for name, each in classes.items()
@@ -42,6 +48,13 @@ def print_figures(figures: dict[str, Any]) -> None:
     )
     shown = ("affinity_violations", "reexecuted", "retries", "hand_backs", "overflows")
     print(", ".join(f"{key.replace('_', ' ')}: {figures[key]}" for key in shown if key in figures))
+    if figures.get("link_delay_us") is not None:
+        print(
+            "the testbed's own delays: links {link_delay_us:,.0f} µs one way; the generator was "
+            "late by {lateness_p50_us:,.0f} µs at p50 and {lateness_p99_us:,.0f} µs at p99".format(
+                **figures
+            )
+        )
 
 
 def conclude(figures: dict[str, Any], as_json: bool) -> int:
@@ -50,6 +63,8 @@ def conclude(figures: dict[str, Any], as_json: bool) -> int:
         print_json(figures)
     else:
         print_figures(figures)
+    for warning in figures.get("warnings", ()):
+        note(f"warning: {warning}")
     for problem in figures["problems"]:
         note(problem)
     return 1 if figures["problems"] else 0

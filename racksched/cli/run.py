@@ -10,6 +10,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_rack_options(parser)
     options.add_traffic_options(parser)
     options.add_switch_option(parser)
+    options.add_endpoints_option(parser)
     options.add_duration_option(parser, 10)
     options.add_time_scale_option(parser, None)
     options.add_transport_option(parser)
@@ -22,7 +23,13 @@ def run(args: argparse.Namespace) -> int:
     rack = options.rack_from(args)
     pcap = args.pcap.absolute() if args.pcap else None
     chosen = RunOptions(
-        args.switch, args.duration, args.seed, args.transport, args.time_scale, pcap
+        args.switch,
+        args.duration,
+        args.seed,
+        args.transport,
+        args.time_scale,
+        pcap,
+        endpoints=args.endpoints,
     )
     with progress(f"{rack.policy} on {len(rack.servers)} servers", args.duration) as update:
         report = run_rack(rack, chosen, update)

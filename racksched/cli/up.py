@@ -1,5 +1,7 @@
 import argparse
+import math
 import time
+from dataclasses import replace
 
 from racksched.cli import options
 from racksched.cli.display import note, print_json
@@ -9,6 +11,7 @@ from racksched.cli.report import SWITCH_NAMES
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_rack_options(parser)
     options.add_switch_option(parser)
+    options.add_endpoints_option(parser)
     options.add_time_scale_option(parser, None)
     options.add_name_option(parser)
     options.add_metrics_option(parser)
@@ -17,19 +20,31 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from racksched.controller.metrics import serve_metrics
-    from racksched.testbed.pacing import choose_time_scale
-    from racksched.testbed.settings import Setup
+    from racksched.testbed.pacing import USUAL_PACE
+    from racksched.testbed.run import RunOptions, set_up
     from racksched.testbed.testbed import Testbed
 
-    rack = options.rack_from(args)
-    scale = args.time_scale or choose_time_scale(rack)
-    setup = Setup(rack, args.switch, scale, journals=False, agents=not args.no_agents)
-    testbed = Testbed(setup, args.name)
+    chosen = RunOptions(args.switch, time_scale=args.time_scale, endpoints=args.endpoints)
+    # With no agents of ours, the ends are most likely Python's.
+    setup = set_up(
+        options.rack_from(args), chosen, USUAL_PACE.packets if args.no_agents else math.inf
+    )
+    scale = setup.time_scale
+    testbed = Testbed(
+        replace(setup, journals=False, agents=not args.no_agents, spin=False), args.name
+    )
     port = serve_metrics(args.metrics, testbed.status) if args.metrics else None
     with testbed:
         switch = testbed.setup.switch
         if args.json:
-            print_json({"switch": switch, "time_scale": scale, "metrics_port": port})
+            print_json(
+                {
+                    "switch": switch,
+                    "endpoints": setup.endpoints,
+                    "time_scale": scale,
+                    "metrics_port": port,
+                }
+            )
         note(
             f"{args.name!r} is up on {SWITCH_NAMES[switch]}, with --time-scale {scale:g}. "
             "Try `racksched status`; Ctrl-C stops it."
@@ -37,3 +52,5 @@ def run(args: argparse.Namespace) -> int:
         while True:
             time.sleep(0.5)
             testbed.check()
+            while testbed.crashes:
+                note(testbed.crashes.pop())

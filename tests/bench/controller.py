@@ -10,8 +10,9 @@ from racksched import load_rack
 from racksched.client.load import LoadOptions
 from racksched.controller.controller import Controller
 from racksched.protocol import wire
+from racksched.testbed.offering import offer
 from racksched.testbed.pacing import choose_time_scale
-from racksched.testbed.run import measure, offer
+from racksched.testbed.run import measure
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 from tests.bench.targets import SWITCHES, check, finish

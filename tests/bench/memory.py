@@ -2,8 +2,9 @@
 
 from racksched import load_rack
 from racksched.client.load import LoadOptions
+from racksched.testbed.offering import offer
 from racksched.testbed.pacing import choose_time_scale
-from racksched.testbed.run import RunOptions, offer
+from racksched.testbed.run import RunOptions
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 from tests.bench.targets import check, find_process, finish, megabytes

@@ -8,7 +8,7 @@
 enum {
     PORTS = 512,
     INTERFACES = 1 << 16,
-    MAX_TO_CPU = 2048,
+    MAX_COPY = 2048,
     // With as many tries in each round as bpf_loop allows: some seconds in all.
     LOCK_ROUNDS = 64,
     LOCK_TRIES = 1 << 23,
@@ -35,10 +35,17 @@ struct {
     __uint(max_entries, 1 << 20);
 } to_cpu SEC(".maps");
 
-struct frame_to_cpu {
+struct copy {
     u32 length;
-    u8 bytes[MAX_TO_CPU];
+    u8 bytes[MAX_COPY];
 };
+
+struct {
+    __uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+    __uint(max_entries, 1);
+    __type(key, u32);
+    __type(value, struct copy);
+} copies SEC(".maps");
 
 P4_INLINE u32 p4_random(void) { return bpf_get_prandom_u32(); }
 
@@ -75,6 +82,18 @@ P4_INLINE void p4_unlock(u32 *lock) {
 P4_INLINE u8 *start_of(const struct xdp_md *context) { return (u8 *)(long)context->data; }
 P4_INLINE u8 *end_of(const struct xdp_md *context) { return (u8 *)(long)context->data_end; }
 
+// For headers that outgrow the room before the frame: moves the frame towards its end.
+__noinline int grow_at_end(struct xdp_md *context, u32 bytes) {
+    u32 first = 0;
+    struct copy *copy = bpf_map_lookup_elem(&copies, &first);
+    u64 length = end_of(context) - start_of(context);
+    P4_OPAQUE(length);
+    if (!copy || length < 1 || length > MAX_COPY) return 0;
+    return !bpf_xdp_load_bytes(context, 0, copy->bytes, length) &&
+           !bpf_xdp_adjust_tail(context, (int)bytes) &&
+           !bpf_xdp_store_bytes(context, bytes, copy->bytes, length);
+}
+
 // The egress port, or -1 for a drop.
 P4_INLINE long run_program(struct xdp_md *context, u32 port) {
     u32 first = 0;
@@ -84,15 +103,16 @@ P4_INLINE long run_program(struct xdp_md *context, u32 port) {
     p->length = end_of(context) - start_of(context);
     if (!p4_process(p, &shared.state, start_of(context), end_of(context))) return -1;
     int shrinks = (int)(p->consumed - p4_emitted(p));
-    if (shrinks && bpf_xdp_adjust_head(context, shrinks)) return -1;
+    if (shrinks && bpf_xdp_adjust_head(context, shrinks) && !grow_at_end(context, -shrinks))
+        return -1;
     return p4_emit(p, start_of(context), end_of(context)) ? (long)p->egress : -1;
 }
 
 static int send_to_cpu(struct xdp_md *context) {
     u64 length = end_of(context) - start_of(context);
     P4_OPAQUE(length);
-    if (length < 1 || length > MAX_TO_CPU) return XDP_DROP;
-    struct frame_to_cpu *frame = bpf_ringbuf_reserve(&to_cpu, sizeof *frame, 0);
+    if (length < 1 || length > MAX_COPY) return XDP_DROP;
+    struct copy *frame = bpf_ringbuf_reserve(&to_cpu, sizeof *frame, 0);
     if (!frame) return XDP_DROP;
     frame->length = length;
     bpf_xdp_load_bytes(context, 0, frame->bytes, length);

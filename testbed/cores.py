@@ -1,0 +1,23 @@
+"""Keeps the two threads that poll, the clients' and the servers', off each other's core."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+CLIENTS, SERVERS = 0, 1
+
+
+def can_spin() -> bool:
+    return len(os.sched_getaffinity(0)) >= 2
+
+
+@contextmanager
+def on_own_core(side: int, spins: bool) -> Iterator[None]:
+    """Each side takes every other core, which leaves room for runs that go side by side."""
+    allowed = sorted(os.sched_getaffinity(0))
+    if spins and allowed[1:]:
+        os.sched_setaffinity(0, allowed[side::2])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
