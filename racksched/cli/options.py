@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from racksched.base.localrpc import NobodyListening, call, runtime_folder
 from racksched.errors import InputError
+from racksched.model.measured.layout import FORMS, Hints
 from racksched.model.rack import POLICIES, TARGETS, TRACKING_MODES, Rack
 from racksched.model.workload import parse_workload
 from racksched.rackfile import load_with
 from racksched.rackfile.kinds import NAME, Scalar, integer, number, seconds
 from racksched.rackfile.nodes import Node
-from racksched.rackfile.schema import LOAD, PACKETS
+from racksched.rackfile.schema import HINTS, LOAD, PACKETS
 
 if TYPE_CHECKING:
     from racksched.controller.p4runtime import Tls
@@ -25,6 +26,11 @@ _RACK_FLAGS = {
     "k": "servers sampled for each request (2)",
     "tracking": f"{', '.join(TRACKING_MODES)}; the first is the default",
     "hand_backs": "times that busy servers may give a request back, under idle-first",
+}
+_HINT_FLAGS = {
+    "column": "the file's column of times, by heading or number from 1; or TIMES,WEIGHTS",
+    "unit": "of the file's bare numbers: ns, us, ms or s",
+    "form": f"of the file: {', '.join(FORMS)}",
 }
 
 
@@ -55,6 +61,10 @@ def add_traffic_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--workload", help="exp(50), fixed(50), bimodal(90%%-50,10%%-500), or a file of times"
     )
+    for key, meaning in _HINT_FLAGS.items():
+        parser.add_argument(
+            f"--workload-{key}", type=checked(HINTS[key][0]), metavar=key.upper(), help=meaning
+        )
     parser.add_argument("--load", type=checked(LOAD), help="fraction of the rack's capacity (0.8)")
     parser.add_argument("--packets", type=checked(PACKETS), help="packets in each request (1)")
     parser.add_argument(
@@ -162,15 +172,19 @@ def rack_from(args: argparse.Namespace, **overrides: object) -> Rack:
         for key, value in given.items()
         if value is not None
     }
-    rack = load_with(args.rack, nodes)
+    workload = getattr(args, "workload", None)
+    hints = {key: hint for key in HINTS if (hint := getattr(args, f"workload_{key}", None))}
+    rack = load_with(args.rack, nodes, hints if workload is None else None)
+    if hints and workload is None and not any(each.workload.reading for each in rack.traffic):
+        raise InputError(f"--workload-{min(hints)} describes a file; name one with --workload")
     if target := getattr(args, "target", None):
         # XDP runs the v1model program.
         architecture = "v1model" if target == "xdp" else target
         rack = replace(rack, switch=replace(rack.switch, target=architecture))
     changes: dict[str, Any] = {}
-    if (workload := getattr(args, "workload", None)) is not None:
+    if workload is not None:
         try:
-            changes["workload"] = parse_workload(workload)
+            changes["workload"] = parse_workload(workload, hints=Hints(**hints))
         except InputError as error:
             raise InputError(f"--workload: {error}") from None
     if packets := getattr(args, "packets", None):

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from racksched.cli import options
 from racksched.cli.display import note, print_json, print_table, progress
+from racksched.cli.workloads import print_workloads, workloads_json
 from racksched.errors import require_extra
 from racksched.model.rack import BASELINES, DISCIPLINES, Rack
 from racksched.rackfile import load_rack
@@ -98,8 +99,10 @@ def run(args: argparse.Namespace) -> int:
     with progress(f"Simulating {rack.policy}", 1) as update:
         found = find_max_load(rack, settings, update) if args.find_max_load else None
         result = found.result if found else simulate(rack, settings, update)
+    print_workloads(rack, args.json)
     if args.json:
-        print_json({"policy": rack.policy, "seed": settings.seed, **(found or result).to_json()})
+        given = {"policy": rack.policy, "seed": settings.seed, "workloads": workloads_json(rack)}
+        print_json(given | (found or result).to_json())
     else:
         if found:
             print(f"Max load {found.max_load:.3f}: p99 stays within {found.limit_us:.1f} µs\n")

@@ -6,6 +6,7 @@ from pathlib import Path
 from racksched.base.output import check_writable, write_files
 from racksched.cli import options, simulate
 from racksched.cli.display import print_json, print_table, progress
+from racksched.cli.workloads import print_workloads, workloads_json
 from racksched.errors import InputError, quoted, require_extra
 from racksched.experiments import sweep
 from racksched.model.rack import BASELINES, POLICIES, Rack
@@ -85,8 +86,12 @@ def run(args: argparse.Namespace) -> int:
     panel = latency_panel(workloads[:70] + lossy, points)
     image = render(f"{_shape(racks[0])} ({how})", [panel], kind)
     write_files(args.out.parent, {args.out.name: image, table.name: sweep.points_csv(points)})
+    print_workloads(racks[0], args.json)
     if args.json:
-        print_json({"plot": str(args.out), "csv": str(table), "points": [*map(asdict, points)]})
+        files = {"plot": str(args.out), "csv": str(table)}
+        print_json(
+            {**files, "workloads": workloads_json(racks[0]), "points": [*map(asdict, points)]}
+        )
     else:
         _print(f"p99 in µs ({how}{lossy})", points)
         print(f"wrote {args.out} and {table}")

@@ -3,15 +3,24 @@
 import math
 import random
 import re
+from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import accumulate
+from operator import mul
 from pathlib import Path
 
 from racksched.base.units import parse_duration_us, parse_number
 from racksched.errors import InputError, quoted, unknown_name
-from racksched.model.service_times import read_service_times
+from racksched.model.measured import Reading, read_measurements
+from racksched.model.measured.layout import Hints
 
+NO_HINTS = Hints()
+_DISTRIBUTION = re.compile(r"([a-z]+)\s*\((.*)\)")
+_CACHED_BYTES = 1 << 20
+_ROUNDING = 1e-9  # of a running sum of shares
 _MODE_COUNTS = {"bimodal": 2, "trimodal": 3}
 _EXAMPLES = "exp(50), fixed(50), bimodal(90%-50,10%-500) or the path of a file of service times"
 
@@ -24,43 +33,72 @@ class Workload:
     times_us: tuple[float, ...]
     shares: tuple[float, ...] = (1.0,)
     exponential: bool = False
+    reading: Reading | None = None  # of a file
 
     @cached_property
     def mean_us(self) -> float:
-        return math.fsum(t * share for t, share in zip(self.times_us, self.shares, strict=True))
+        return math.fsum(map(mul, self.times_us, self.shares))
 
     @cached_property
-    def cumulative(self) -> list[float]:
-        return list(accumulate(self.shares))
+    def cumulative(self) -> Sequence[float]:
+        return array("d", accumulate(self.shares))
+
+    @cached_property
+    def _in_order(self) -> tuple[Sequence[float], Sequence[float]]:
+        """The times from the shortest, and the share of requests up to each."""
+        if len(set(self.shares)) == 1:
+            return sorted(self.times_us), self.cumulative
+        times, shares = zip(*sorted(zip(self.times_us, self.shares, strict=True)), strict=True)
+        return times, array("d", accumulate(shares))
 
     def quantile_us(self, fraction: float) -> float:
         if self.exponential:
             return -self.mean_us * math.log1p(-fraction)
-        covered = 0.0
-        for time, share in sorted(zip(self.times_us, self.shares, strict=True)):
-            covered += share
-            if covered >= fraction:
-                return time
-        return max(self.times_us)
+        times, covered = self._in_order
+        return times[bisect_left(covered, fraction - _ROUNDING, hi=len(times) - 1)]
+
+    def share_within(self, time_us: float) -> float:
+        if self.exponential:
+            return -math.expm1(-time_us / self.mean_us)
+        times, covered = self._in_order
+        return covered[within - 1] if (within := bisect_right(times, time_us)) else 0.0
 
     def draw_us(self, rng: random.Random) -> float:
         if self.exponential:
             return rng.expovariate(1 / self.mean_us)
-        return rng.choices(self.times_us, cum_weights=self.cumulative)[0]
+        covered = self.cumulative
+        return self.times_us[bisect_right(covered, rng.random() * covered[-1], 0, len(covered) - 1)]
 
 
-def parse_workload(text: str, folder: Path = Path()) -> Workload:
+def is_distribution(text: str) -> bool:
+    return bool(_DISTRIBUTION.fullmatch(text.strip().lower()))
+
+
+def parse_workload(text: str, folder: Path = Path(), hints: Hints = NO_HINTS) -> Workload:
     """A named distribution, or a file of measured service times relative to `folder`."""
     text = text.strip()
     if len(text) > 255 or "\0" in text:
         raise InputError(f"workload {quoted(text)} is too long or not text; use {_EXAMPLES}")
-    match = re.fullmatch(r"([a-z]+)\s*\((.*)\)", text.lower())
-    if match:
+    if match := _DISTRIBUTION.fullmatch(text.lower()):
+        if hints != NO_HINTS:
+            raise InputError(f"a column, unit or form describes a file, and {quoted(text)} is none")
         return _named(match[1], match[2])
-    if not text or not (folder / text).is_file():
+    if not text or not (path := folder / text).is_file():
         raise InputError(f"workload {quoted(text)} is no distribution or file; use {_EXAMPLES}")
-    times = read_service_times(folder / text)
-    return Workload(text, times, (1 / len(times),) * len(times))
+    if (status := path.stat()).st_size < _CACHED_BYTES:
+        return _measured(text, path, hints)
+    return _cached(text, path, hints, (status.st_ino, status.st_size, status.st_mtime_ns))
+
+
+def _measured(name: str, path: Path, hints: Hints) -> Workload:
+    times, shares, reading = read_measurements(path, hints)
+    return Workload(name, times, shares, reading=reading)
+
+
+@lru_cache(maxsize=4)
+def _cached(name: str, path: Path, hints: Hints, version: object) -> Workload:
+    """A command that compares policies builds its rack once for each."""
+    return _measured(name, path, hints)
 
 
 def _named(kind: str, arguments: str) -> Workload:

@@ -24,11 +24,14 @@ def load_rack(path: str | os.PathLike[str] | None = None, **overrides: object) -
     return load_with(None if path is None else Path(path), nodes)
 
 
-def load_with(path: Path | None, overrides: Mapping[str, Node]) -> Rack:
+def load_with(
+    path: Path | None, overrides: Mapping[str, Node], hints: Mapping[str, str] | None = None
+) -> Rack:
     top = Node({}, "rack")
     if path is not None:
         top = parse_yaml(read_text(path, MAX_BYTES), str(path))
         if not isinstance(top.value, dict):
             raise InputError(f"{top.where}: a rack file holds keys; the smallest is `servers: 8`")
     given = RACK.parse(Node(dict(overrides), top.where), "the rack")
-    return build_rack(RACK.parse(top, "the rack"), given, path.resolve().parent if path else Path())
+    folder = path.resolve().parent if path else Path()
+    return build_rack(RACK.parse(top, "the rack"), given, folder, hints or {})

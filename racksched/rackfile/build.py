@@ -1,11 +1,12 @@
 """Fills in a rack's defaults and checks what no single key can."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from racksched.base.usercode import Reference
 from racksched.errors import InputError
+from racksched.model.measured.layout import Hints
 from racksched.model.rack import (
     DEFAULT_L4_PORT,
     Health,
@@ -22,9 +23,10 @@ from racksched.model.rack import (
     Traffic,
     position,
 )
-from racksched.model.workload import parse_workload
+from racksched.model.workload import is_distribution, parse_workload
 from racksched.rackfile.hosts import build_hosts
 from racksched.rackfile.kinds import Values
+from racksched.rackfile.schema import HINTS
 
 DEFAULT_ANYCAST = "10.0.0.1"
 DEFAULT_WORKLOAD = "exp(50)"
@@ -35,7 +37,8 @@ IDLE_FIRST_HAND_BACKS = 8
 _SAMPLING_POLICIES = ("power-of-k", "idle-first")
 
 
-def build_rack(top: Values, overrides: Values, folder: Path) -> Rack:
+def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str, str]) -> Rack:
+    """`hints` are keys for each class of traffic whose workload is a file."""
     _apply(overrides, top)
     if "servers" not in top:
         if len(top.get("workers", ())) < 2:
@@ -80,6 +83,9 @@ def build_rack(top: Values, overrides: Values, folder: Path) -> Rack:
     for client in top["clients"] if isinstance(top.get("clients"), list) else ():
         _lookup(client, "queue", rack.queues)
     classes = _named(top, "traffic") or [Values(top.where)]
+    for each in classes:
+        if not is_distribution(each.get("workload", DEFAULT_WORKLOAD)):
+            each.update(hints)
     return replace(rack, traffic=tuple(_traffic(each, rack, len(classes)) for each in classes))
 
 
@@ -227,8 +233,9 @@ def _check_policy(rack: Rack) -> None:
 
 
 def _traffic(values: Values, rack: Rack, classes: int) -> Traffic:
+    hints = Hints(**{key: values[key] for key in HINTS if key in values})
     try:
-        workload = parse_workload(values.get("workload", DEFAULT_WORKLOAD), rack.folder)
+        workload = parse_workload(values.get("workload", DEFAULT_WORKLOAD), rack.folder, hints)
     except InputError as error:
         raise values.error("workload", str(error)) from None
     client = rack.clients[_lookup(values, "client", rack.clients)]

@@ -1,6 +1,8 @@
 """Every key of a rack file, format version 1."""
 
 from racksched.errors import InputError, quoted
+from racksched.model.measured.layout import FORMS
+from racksched.model.measured.words import unit_named
 from racksched.model.rack import (
     BASELINES,
     DISCIPLINES,
@@ -54,6 +56,17 @@ def _version(text: str) -> int:
     return FORMAT_VERSION
 
 
+def _unit(text: str) -> str:
+    if not (unit := unit_named(text)):
+        raise InputError(f"{quoted(text)} is no unit of time; use ns, us, ms or s")
+    return unit
+
+
+HINTS: dict[str, tuple[Scalar, str]] = {
+    "column": (TEXT, "The heading or number of the file's column of times."),
+    "unit": (Scalar(_unit, {"type": "string"}), "The unit of the file's bare numbers."),
+    "form": (choice(FORMS), "What the file's rows are."),
+}
 _HOST: dict[str, tuple[Kind, str]] = {
     "name": (NAME, "How commands and other keys refer to it."),
     "address": (ADDRESS, "Its IPv4 address."),
@@ -99,6 +112,7 @@ _TRAFFIC = Section(
     {
         "name": (NAME, "Its name in reports."),
         "workload": (TEXT, "A distribution such as exp(50), or a file of service times."),
+        **HINTS,
         "load": (LOAD, "Its fraction of the whole rack's capacity."),
         "service": (NAME, "The service that it calls."),
         "locality": (NAME, "The locality that it is held to."),

@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from racksched.model.rack import Rack
-from racksched.model.workload import Workload
 
 
 def at_load(rack: Rack, load: float) -> Rack:
@@ -20,16 +19,9 @@ def idle_p99_us(rack: Rack) -> float:
     low, high = min(own), max(own)
     while high - low > 1e-9 * high:
         middle = (low + high) / 2
-        shares = (_share_within(each.workload, middle) for each in rack.traffic)
+        shares = (each.workload.share_within(middle) for each in rack.traffic)
         if sum(rate * share for rate, share in zip(rates, shares, strict=True)) < 0.99 * sum(rates):
             low = middle
         else:
             high = middle
     return high + 2 * rack.link_delay_us
-
-
-def _share_within(workload: Workload, time_us: float) -> float:
-    if workload.exponential:
-        return -math.expm1(-time_us / workload.mean_us)
-    modes = zip(workload.times_us, workload.shares, strict=True)
-    return math.fsum(share for time, share in modes if time <= time_us)

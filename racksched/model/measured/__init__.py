@@ -1,0 +1,208 @@
+"""Reads measured service times, as a program or a spreadsheet saved them."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from racksched.base.units import unit_us
+from racksched.errors import quoted
+from racksched.model.measured import forms
+from racksched.model.measured.layout import NAME_UNIT, Hints, Layout, Weighing, find_layout
+from racksched.model.measured.numbers import Marks, rough_value, split_number
+from racksched.model.measured.reports import Report, find_report
+from racksched.model.measured.rows import RowReader
+from racksched.model.measured.source import Source
+from racksched.model.measured.table import Table, cell_of
+from racksched.model.measured.words import Summary, rank_of, unit_in_heading, words_of
+
+_PLAUSIBLE_US = (1, 10_000)
+_TYPICAL_US = 100
+_CLOCK_US = 1e9
+_UNIT_NAMES = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": "seconds"}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file was understood."""
+
+    form: str
+    column: str  # its heading, or else its number
+    unit: str  # or several, such as "ms, us"
+    unit_assumed: bool
+    rows: int
+    count: int | None  # of the requests that were measured, if the file says
+    summary_rows: int
+    warnings: tuple[str, ...]
+
+
+def read_measurements(
+    path: Path, hints: Hints
+) -> tuple[tuple[float, ...], tuple[float, ...], Reading]:
+    """Times in microseconds, the share of each, and what was read."""
+    source = Source(path)
+    weighed = hints.form not in (None, "samples")
+    table = Table(source, find_report(source, hints.column), weighed or bool(hints.column))
+    table = _turned(table, hints) or table
+    layout = find_layout(table, hints)
+    reader, found = _read(table, layout)
+    times = found.times_us
+    if not times:
+        what = "only summary rows" if reader.left_out else "no requests"
+        raise source.error(table.first_line, f"holds {what}; put one time on each line, like 50us")
+    if found.weights is None:
+        shares = (1 / len(times),) * len(times)
+        mean = math.fsum(times) / len(times)
+    else:
+        times, total = [round(time, 6) for time in times], math.fsum(found.weights)
+        shares = tuple(weight / total for weight in found.weights)
+        mean = math.fsum(map(math.prod, zip(times, shares, strict=True)))
+    assumed = reader.has_bare_times and layout.unit is None
+    units = reader.cell_units | ({layout.unit or "us"} if reader.has_bare_times else set())
+    warnings = [*layout.warnings, *reader.warnings.values(), *found.warnings]
+    if assumed:
+        warnings += _doubts_of_unit(table, reader, mean)
+    warnings += _doubts_of_mean(table, reader, mean)
+    stated_count = rough_value(reader.stated.get(Summary.COUNT, ""))
+    reading = Reading(
+        form=(table.report and table.report.tool) or found.form,
+        column=layout.times.heading or str(layout.times.index + 1),
+        unit=", ".join(sorted(units)),
+        unit_assumed=assumed,
+        rows=found.rows,
+        count=found.count or (round(stated_count) if stated_count else None),
+        summary_rows=reader.left_out,
+        warnings=tuple(warnings),
+    )
+    return tuple(times), shares, reading
+
+
+def _turned(table: Table, hints: Hints) -> Table | None:
+    """A percentile table that runs across the page, with one row under p50, p90 and p99."""
+
+    def label(heading: str) -> str | None:
+        match = re.search(r"(?i)(?<![a-z])p[0-9]+(?:[._,][0-9]+)?|[0-9.,]+ ?(?:%|th)", heading)
+        named = next((word for word in words_of(heading) if rank_of(word) is not None), None)
+        return match[0] if match and rank_of(match[0]) is not None else named
+
+    labels = {column: text for column in table.columns if (text := label(column.heading))}
+    numbered = [text for text in labels.values() if not text.isalpha()]
+    if hints.column or hints.form == "samples" or len(numbered) < 2:
+        return None
+    if len(table.sample) > 1:
+        raise table.source.error(
+            table.sample[1][0], "each row is a set of percentiles; keep the one row that you want"
+        )
+    line, cells = table.sample[0]
+    units = [*filter(None, (unit_in_heading(column.heading) for column in table.columns))]
+    rows = []
+    for column, text in labels.items():
+        cell = cell_of(cells, column.index)
+        bare = (number := split_number(cell)) and not number["suffix"]
+        unit = unit_in_heading(column.heading) or (units[0] if len({*units}) == 1 else "")
+        rows.append(f"{text};{cell}{unit if bare else ''}\n")
+    turned = Table(table.source, Report("", "", line, rows), True)
+    turned.notes = table.notes
+    return turned
+
+
+def _read(table: Table, layout: Layout) -> tuple[RowReader, forms.Distribution]:
+    """Reads again if the end of the file shows that a number such as 1.500 was taken wrongly."""
+    source, marks = table.source, (Marks(), Marks())
+    while True:
+        reader = RowReader(table, layout, marks)
+        if layout.weighing:
+            points = forms.gathered(source, reader.points())
+        else:
+            found = forms.from_samples(source, reader.points())
+        settled = [_decimal_mark(table, layout, reader, each) for each in marks]
+        if all(each.assumed <= {mark} for each, mark in zip(marks, settled, strict=True)):
+            break
+        marks = Marks(settled[0]), Marks(settled[1])
+    if layout.weighing and points.lines:
+        found = forms.from_weights(source, points, layout.weighing, reader.in_percent)
+    elif layout.weighing:
+        found = forms.Distribution("histogram", [], [], 0, 0)
+    return reader, found
+
+
+def _decimal_mark(table: Table, layout: Layout, reader: RowReader, marks: Marks) -> str:
+    if not marks.doubt:
+        return "."
+    line, cell = marks.doubt
+    counts = marks is reader.weight_marks and layout.weighing in (
+        Weighing.COUNTS,
+        Weighing.CUMULATIVE_COUNTS,
+    )
+    if counts and not marks.shown and marks.whole and len(marks.doubt_marks) == 1:
+        return "." if "," in cell else ","
+    shown = marks.shown or reader.time_marks.shown | reader.weight_marks.shown
+    if not shown:
+        beside = Marks()
+        for text in (text for column in table.columns if column.numeric for text in column.cells):
+            if (number := split_number(text)) and len(re.findall("[.,]", text)) == 1:
+                beside.read(number["digits"], 0)
+        shown = beside.shown
+    if len(shown) == 1:
+        return next(iter(shown))
+    if not shown and counts and len(marks.doubt_marks) == 1:
+        return "," if table.separator == ";" and "." in cell else "."
+    # Whoever writes one and a half as 1.500 would write two as 2.000.
+    suspect = marks.whole and (marks.padded or table.separator == ";")
+    if not shown and marks.doubt_marks == {"."} and not suspect:
+        if table.separator == ";":
+            doubt = f"the point in {quoted(cell)} is read as a decimal point, not as thousands"
+            reader.warnings["point"] = table.source.at(line, doubt)
+        return "."
+    raise table.source.error(
+        line,
+        f"the {'comma' if ',' in cell else 'point'} in {quoted(cell)} may mark thousands or "
+        "decimals; write a decimal point in every row, and no thousands separator",
+    )
+
+
+def _doubts_of_unit(table: Table, reader: RowReader, mean: float) -> list[str]:
+    source, line = table.source, table.first_line
+    if mean > _CLOCK_US:
+        raise source.error(
+            line,
+            f"a mean of {mean:.3g} suggests readings of a clock, not durations; "
+            f"subtract each start from its end, or give the unit with {NAME_UNIT}",
+        )
+    likely = unit_in_heading(source.path.stem)
+    if not _PLAUSIBLE_US[0] <= mean <= _PLAUSIBLE_US[1]:
+        likely = min(
+            _UNIT_NAMES, key=lambda u: abs(math.log(mean * (unit_us(u) or 1) / _TYPICAL_US))
+        )
+        cause = f"a mean of {mean:g} µs is implausible"
+    elif likely in ("ns", "ms"):
+        cause = "the file's name has another unit"
+    elif others := reader.cell_units - {"us", "min"}:
+        likely, cause = min(others), "other cells have another unit"
+    elif table.report and table.report.tool == "hdrhistogram":
+        likely, cause = "ms", "HdrHistogram's output may be in any"
+    else:
+        return []
+    return [
+        source.at(
+            line,
+            f"no unit is given, so times are read as microseconds, but {cause}; "
+            f"if they are {_UNIT_NAMES[likely]}, say {likely} with {NAME_UNIT}",
+        )
+    ]
+
+
+def _doubts_of_mean(table: Table, reader: RowReader, mean: float) -> list[str]:
+    written = table.stated_mean or reader.stated.get(Summary.MEAN)
+    if not written or not rough_value(written):
+        return []
+    stated = reader.duration(table.first_line, written)
+    if abs(mean / stated - 1) <= 0.05:
+        return []
+    return [
+        table.source.at(
+            table.first_line,
+            f"the file gives a mean of {stated:g} µs, but its rows make it {mean:g}, since each "
+            "takes the whole step up to it; more rows would bring the two closer",
+        )
+    ]
