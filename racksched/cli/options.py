@@ -1,6 +1,7 @@
 """The flags that several subcommands share."""
 
 import argparse
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -105,10 +106,17 @@ def add_endpoints_option(parser: argparse.ArgumentParser) -> None:
 
 
 def add_time_scale_option(parser: argparse.ArgumentParser, default: float | None) -> None:
+    kind = number(1, 1e6)
+    # `racksched exec` sets it to the running rack's scale.
+    if inherited := os.environ.get("RACKSCHED_TIME_SCALE"):
+        try:
+            default = kind.convert(inherited)
+        except InputError as error:
+            raise InputError(f"$RACKSCHED_TIME_SCALE: {error}") from None
     usual = "chosen to suit the packet rate" if default is None else f"{default:g}"
     parser.add_argument(
         "--time-scale",
-        type=checked(number(1, 1e6)),
+        type=checked(kind),
         default=default,
         help=f"how much to stretch service times and arrivals ({usual})",
     )

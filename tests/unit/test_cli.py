@@ -6,7 +6,8 @@ import sys
 
 import pytest
 
-from racksched.cli.main import COMMANDS, main
+from racksched import InputError
+from racksched.cli.main import COMMANDS, build_parser, main
 from tests.support.tools import ROOT, racksched, racksched_json
 
 
@@ -124,6 +125,17 @@ def test_init_and_export_take_json(capsys):
     assert result["schema"] == json.loads(result["text"])
 
 
+def test_a_command_on_a_running_rack_takes_its_time_scale(monkeypatch):
+    def scale(*words):
+        return build_parser(["client"]).parse_args(["client", *words]).time_scale
+
+    monkeypatch.setenv("RACKSCHED_TIME_SCALE", "450")
+    assert (scale(), scale("--time-scale", "3")) == (450, 3)
+    monkeypatch.setenv("RACKSCHED_TIME_SCALE", "fast")
+    with pytest.raises(InputError, match="RACKSCHED_TIME_SCALE: 'fast' is not a number"):
+        scale()
+
+
 def test_doctor_says_what_each_missing_piece_adds_and_where_it_is():
     pieces = racksched_json("doctor", env={"PATH": "/nonexistent"})["pieces"]
     assert pieces["BMv2"] == {
@@ -150,12 +162,12 @@ def test_generate_and_help_import_nothing_heavy(words):
 
 def test_no_modules_import_each_other():
     package, imports = ROOT / "racksched", {}
-    for path in [*package.glob("*.py"), *package.glob("*/*.py")]:
+    for path in [*package.glob("*.py"), *package.glob("*/**/*.py")]:
         name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
         nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
-        imports[name] = {
-            f"{n.module}{end}" for n in nodes for end in ("", *(f".{a.name}" for a in n.names))
-        }
+        imports[name] = {(n.module, f"{n.module}.{a.name}") for n in nodes for a in n.names}
+    for name, pairs in imports.items():
+        imports[name] = {inner if inner in imports else outer for outer, inner in pairs}
     imports["racksched"] = set()  # it names the public API lazily
     assert "racksched.protocol.wire" in imports["racksched.client.api"]
     graphlib.TopologicalSorter(imports).prepare()

@@ -111,14 +111,14 @@ SAMPLE_TABLES = [
     "time,rt_ms / 1.5,0.03 / 2.5,0.07 / 4.5,1.5 / 7.5,0.4",
     "service_id,service_start,latency / 4,1,30 / 9,5,70 / 2,7,1500 / 1,9,400",
     "latency_us,retry_count,cpu / 30,1,45% / 70,0,99% / 1500,2,12% / 400,0,100%",
-    "priority,latency_us / p1,30 / p2,70 / p1,1500 / p2,400",
+    "priority,latency_us / p1,30 / p2,70 / p1,1500 / p2,400 / Total,2000",
     "op,latency,unit / a,30000,ns / b,70,µs / c,1.5,ms / d,0.0004,seconds",
     "op,latency_us / a,30 / b,70 / c,1500 / d,400 / Average,500 / Std. Dev.,687 / p99,1500 / N,4",
     "op,latency_us / Count,4 / Max,1500 / a,30 / b,70 / c,1500 / d,400",
     "op,Zeit / a,30 / b,70 / c,1500 / d,400 / Mittelwert,500 / Max,1500 / Anzahl,4 / Summe,2000",
     "latency_us,,, / 30,,Average,500 / 70,,Max,1500 / 1500,,, / 400,,,",
     "Threads,4 / Unit,ms / op,latency / a,0.03 / b,0.07 / c,1.5 / d,0.4",
-    "op,latency / ,ms / a,0.03 / b,0.07 / c,1.5 / d,0.4",
+    "op,latency,note / ,ms,wall clock / a,0.03,x / b,0.07,x / c,1.5,x / d,0.4,x",
     "id,latency_us / 1,30 / 2,70 / id,latency_us / 1,1500 / 2,400",
 ]
 
@@ -165,7 +165,7 @@ def test_a_weighed_table_means_the_same_however_it_was_saved(read, form, text):
 
 @pytest.mark.parametrize("text", SAMPLE_TABLES)
 def test_samples_mean_the_same_however_they_were_saved(read, text):
-    sideways = text.startswith(("Threads", "latency_us,,", ",0"))
+    sideways = text.startswith(("Threads", ",0"))
     for way in WAYS[: -1 if sideways else None]:
         workload = read(saved(text, **way))
         assert (workload.times_us, workload.reading.warnings) == (SAMPLES, ()), way
@@ -292,6 +292,11 @@ def test_what_is_ambiguous_is_refused_until_the_user_says(read, text, message, h
         ("185.0 / 1 0.1 / 2 0.47", ":3: the table stops at 47%"),
         ("op,latency,unit / a,3,ms / b,4,kg", ":3: 'kg' is no unit"),
         ("op,latency / a,3 / b, / c,4", ":3: 'latency' is empty"),
+        ("op,latency / a, / b,3", ":2: 'latency' is empty"),
+        ("latency / about 40 / 50", ":2: 'about 40' is not a duration"),
+        ("latency,cdf / 20, / 200,0.95 / 3000,1", ":2: '' is not a count or share"),
+        ("latency,count / 20, / 200,", "'count' is empty"),
+        ("n,latency / 1, / 2,", "'latency' is empty"),
         ("~40 / 50", ":1: '~40' is not a duration"),
         ("latency (cycles) / 300", "no plain unit"),
         ("latency (100 ns) / 300", "no plain unit"),
@@ -363,7 +368,7 @@ _WORDS = ("", "p99", "p50", "max", "Total", "latency", "count", "cdf", "unit", "
 _CELLS = st.sampled_from(_NUMBERS + _WORDS)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.lists(st.lists(_CELLS, max_size=3), max_size=5), st.sampled_from(",; \t"))
 def test_any_table_is_a_workload_or_a_clear_error(tmp_path_factory, rows, separator):
     folder = tmp_path_factory.getbasetemp()

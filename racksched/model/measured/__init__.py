@@ -98,9 +98,10 @@ def _turned(table: Table, hints: Hints) -> Table | None:
     rows = []
     for column, text in labels.items():
         cell = cell_of(cells, column.index)
-        bare = (number := split_number(cell)) and not number["suffix"]
+        if not (number := split_number(cell)):
+            raise table.source.error(line, f"{quoted(cell)}, under {text}, is not a duration")
         unit = unit_in_heading(column.heading) or (units[0] if len({*units}) == 1 else "")
-        rows.append(f"{text};{cell}{unit if bare else ''}\n")
+        rows.append(f"{text};{cell}{'' if number['suffix'] else unit}\n")
     turned = Table(table.source, Report("", "", line, rows), True)
     turned.notes = table.notes
     return turned

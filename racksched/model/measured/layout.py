@@ -151,7 +151,7 @@ class _Chooser:
                 return column
             worded = any(not label.endswith("%") for label in labels)
             if (
-                sum(map(bool, map(summary_of, labels))) > 0.7 * len(labels)
+                sum(map(bool, map(summary_of, labels))) > 0.6 * len(labels)
                 and len({*ranks}) > max(len(ranks) - 3, 1)
                 and max(ranks) >= 0.9
                 and (worded or (not column.heading and not _adds_to_all(column) and column.rises))
@@ -188,6 +188,12 @@ class _Chooser:
 
     def _columns(self) -> Layout:
         named = self._named()
+        for column in () if named or self._hints.form else self._table.columns:
+            role = role_of(column.heading)
+            weighs = role in (Role.COUNT, *_CUMULATIVE_ROLES, Role.SHARE) and not self._numeric[1:]
+            timed = role in (Role.SERVICE, Role.DURATION) and not self._headed_times()
+            if (weighs or timed) and not any(column.cells):
+                raise self._error(f"{column.name} is empty; fill it in, or remove its heading")
         if self._hints.form == "samples":
             return Layout(named[0] if named else self._times(weighed=False))
         weights = named[1] if named[1:] else self._headed_weights(named)

@@ -52,6 +52,15 @@ def is_number(cell: str) -> bool:
     return bool(split_number(cell) or split_span(cell))
 
 
+def is_plain(cell: str) -> bool:
+    """Digits with at most a point, as nearly every cell is."""
+    return cell.isascii() and cell.replace(".", "", 1).isdigit()
+
+
+def is_doubtful(cell: str) -> bool:
+    return bool(_DOUBTFUL.fullmatch(cell))
+
+
 def is_data(cell: str) -> bool:
     """A missing or spoilt value is data too, and must not pass for a heading."""
     return is_number(cell) or bool(_MISSING.fullmatch(cell[:80]))
@@ -128,6 +137,8 @@ def _other(mark: str) -> str:
 
 def rough_value(cell: str) -> float | None:
     """Near enough to tell what kind of column a cell is in. 50% is 50."""
+    if is_plain(cell):
+        return float(cell)
     if span := split_span(cell):
         cell = span[1]
     if not (match := split_number(cell)):

@@ -1,7 +1,7 @@
 """Reads the times and weights out of a table's rows, and leaves out the rows that sum them up."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 
@@ -47,18 +47,25 @@ class RowReader:
         self._ranked = layout.weighing == Weighing.PERCENTILES
         headed = [column.index for column in table.columns if column.heading or column.counts_rows]
         self._width = max(headed) + 1 if layout.times.heading else len(table.columns)
-        self._labelled = [column.index for column in table.columns if self._may_label(column)]
+        self._labelled = {
+            column.index: test for column in table.columns if (test := self._label_test(column))
+        }
 
-    def _may_label(self, column: Column) -> bool:
+    def _label_test(self, column: Column) -> Callable[[str], object] | None:
+        """What tells that a cell of this column labels a summary."""
         layout = self._layout
-        if column == layout.units:
-            return False
         # Figures that are set beside a table do not make its rows summaries.
-        if layout.times.heading and not column.heading and column.index > layout.times.index:
-            return column.counts_rows
+        beside = (
+            layout.times.heading and not column.heading and column.index and not all(column.cells)
+        )
+        if column == layout.units or (beside and not column.counts_rows):
+            return None
+        # Nor do priorities such as p1, or loads such as 45%.
         cells = [cell_of(row, column.index) for _, row in self._table.sample]
         ranks = sum(rank_of(cell) is not None and not cell.isalpha() for cell in cells)
-        return column == layout.weights or 2 * ranks <= len(cells)
+        return (
+            summary_of if column == layout.weights or 2 * ranks <= len(cells) else is_surely_summary
+        )
 
     def points(self) -> Iterator[Points]:
         for batch in self._table.batches():
@@ -84,7 +91,7 @@ class RowReader:
             text = "\n".join(columns[index] if index < width else ())
             if _SIGNS_OF_A_LABEL.search(text):
                 labels = _MAY_BE_A_LABEL.findall("\n".join({*columns[index]}))
-                if any(summary_of(label.strip()) for label in labels):
+                if any(map(self._labelled[index], map(str.strip, labels))):
                     return None
         gapless = len(rows) == len(batch.rows)
         if layout.weights and not gapless:
@@ -151,12 +158,14 @@ class RowReader:
             whole = " ".join(cells)
             if not self._ranked and separators.is_labelled_summary(whole):
                 return re.sub(r"[\s:=,;]+[0-9].*", "", whole)
-        for index in self._labelled:
+        for index, is_label in self._labelled.items():
             label = cell_of(cells, index)
-            if not label or not (kind := summary_of(label)):
+            if not label or label.replace(".", "").isdigit() or not is_label(label):
                 continue
             is_weight = weights and index == weights.index
-            if not (kind == Summary.RANK and is_weight and (self._ranked or is_number(label))):
+            if not (
+                is_weight and rank_of(label) is not None and (self._ranked or is_number(label))
+            ):
                 return label
         return None
 

@@ -80,7 +80,7 @@ def is_labelled_summary(line: str) -> bool:
 
 def _are_pairs_with_points(lines: Sequence[str]) -> bool:
     """Like 50,0.9, which no marking of thousands gives."""
-    return any(re.fullmatch(r"[0-9.]+,[0-9]{1,2}\.[0-9]+|[0-9]+\.[0-9]{1,2},.*", x) for x in lines)
+    return any(re.fullmatch(r"[0-9.]+,[0-9]{1,2}\.[0-9].*|[0-9]+\.[0-9]{1,2},.*", x) for x in lines)
 
 
 def _comma_in(lines: Sequence[str], heading: str) -> str:
@@ -91,6 +91,7 @@ def _comma_in(lines: Sequence[str], heading: str) -> str:
     pairs = [pair for line in lines if (pair := _PAIR.fullmatch(line))]
     if len(pairs) < len(lines):
         indexed = lines[2:] and all(re.match(f"{n},", line) for n, line in enumerate(lines, 1))
+        indexed = indexed or any(line.startswith(",") for line in lines)
         return COMMA_OR_NONE if indexed and not heading else NONE
     wholes, fractions = [int(pair[1][:20]) for pair in pairs], [pair[2] for pair in pairs]
     if not any(wholes) or any(re.match("0[0-9]", each) for each in fractions):

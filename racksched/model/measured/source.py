@@ -27,7 +27,7 @@ class Source:
         written = [*islice(self._lines(keep_comments=True), _HEAD_LINES)]
         found = ((number, _COMMENT.match(line)) for number, line in enumerate(written, 1))
         self.comments = [(number, match[1].strip('# ",;\t')) for number, match in found if match]
-        self.head = [_COMMENT.sub("", line) for line in written]
+        self.head = [_COMMENT.sub("", line) for line in written] if self.comments else written
 
     def lines(self) -> Iterator[str]:
         """Comments and rules are left as empty lines, so that the rest keep their numbers."""

@@ -10,13 +10,21 @@ from itertools import islice, pairwise
 
 from racksched.errors import quoted
 from racksched.model.measured import separators
-from racksched.model.measured.numbers import is_data, is_number, rough_value, split_number
+from racksched.model.measured.numbers import (
+    is_data,
+    is_doubtful,
+    is_number,
+    is_plain,
+    rough_value,
+    split_number,
+)
 from racksched.model.measured.reports import Report
 from racksched.model.measured.source import Source
 from racksched.model.measured.words import Role, rank_of, role_of, summary_of, unit_named
 
 Row = tuple[int, list[str]]  # with its line
-_BATCH_ROWS = 16_384
+_BATCH_ROWS = 2048
+_MOST_LINES_IN_A_CELL = 10_000
 _SNIFFED_LINES = 400
 _MOST_ROWS_ABOVE = 60
 
@@ -47,7 +55,11 @@ class Column:
 
     @cached_property
     def values(self) -> list[float]:
-        return [value for value in map(rough_value, self.cells) if value is not None]
+        # Among whole numbers, 1.500 is likely to be one too.
+        marked = [cell for cell in self.cells if "." in cell or "," in cell]
+        grouped = len(marked) < len(self.cells) and all(map(is_doubtful, marked))
+        cells = (re.sub("[.,]", "", cell) for cell in self.cells) if grouped else self.cells
+        return [value for value in map(rough_value, cells) if value is not None]
 
     @property
     def numeric(self) -> bool:
@@ -88,9 +100,11 @@ class Table:
         if start is None:
             line = rows[-1][0] if rows else 1
             raise source.error(line, "holds no service times; put one on each line, like 50us")
+        start = _first_spoilt_row(rows, start)
         above, rows = rows[:start], rows[start:]
         # Homa's files give the mean, alone on the first line.
-        if len(rows[0][1]) == 1 and rows[1:] and _is_mean_above(rows):
+        headed = above and _known(above[-1][1]) > 1 and self.separator != separators.SPACES
+        if len(rows[0][1]) == 1 and rows[1:] and not headed and _is_mean_above(rows):
             self.stated_mean = rows.pop(0)[1][0]
         self.sample = rows
         self.first_line = rows[0][0]
@@ -137,7 +151,7 @@ class Table:
         while taken := [*islice(lines, _BATCH_ROWS)]:
             # A quoted cell may hold line ends, and so run on past the batch.
             unclosed = "".join(taken).count('"') % 2
-            while unclosed and len(taken) < 2 * _BATCH_ROWS and (more := next(lines, "")):
+            while unclosed and len(taken) < _MOST_LINES_IN_A_CELL and (more := next(lines, "")):
                 taken.append(more)
                 unclosed ^= more.count('"') % 2
             rows = self._split(iter(taken), line - self._offset - 1, None)
@@ -167,7 +181,7 @@ class Table:
         if self.separator == separators.SPACES:
             near = [(n, self._spaced(head[n - self._offset - 1], cells)) for n, cells in near]
         fitting = [row for row in near if self._heads_columns(row[1])]
-        names = [row for row in fitting if not _are_units(row[1])] or fitting
+        names = [row for row in fitting if not self._gives_units(row[1])] or fitting
         if not names:
             self.notes += [(line, " ".join(cells)) for line, cells in above]
             return self._commented_headings()
@@ -182,11 +196,14 @@ class Table:
             unnamed = role_of(headings[0]) in (Role.SERVICE, Role.DURATION, Role.TIME, Role.VALUE)
             headings = [""] * (unnamed or self.separator == separators.SPACES) + headings
         for line, cells in near:
-            if line > self.heading_line and _are_units(cells):
+            if line > self.heading_line and self._gives_units(cells):
                 self.notes.remove((line, " ".join(dict(above)[line])))
                 units = (cell_of(cells, index).strip("-") for index in range(len(headings)))
                 headings = [f"{a} {b}".strip() for a, b in zip(headings, units, strict=True)]
         return headings
+
+    def _gives_units(self, cells: list[str]) -> bool:
+        return _are_units([cell_of(cells, each.index) for each in self.columns if each.numeric])
 
     def _spaced(self, text: str, tokens: list[str]) -> list[str]:
         """Headings between spaces, where a heading may have spaces of its own."""
@@ -230,7 +247,7 @@ class Table:
 
 
 def _labels_summary(cell: str) -> bool:
-    return not is_number(cell) and summary_of(cell) is not None
+    return not is_plain(cell) and not is_number(cell) and summary_of(cell) is not None
 
 
 def _known(cells: Sequence[str]) -> int:
@@ -244,6 +261,22 @@ def _are_units(cells: Sequence[str]) -> bool:
 def _is_mean_above(rows: list[Row]) -> bool:
     below = [cells for _, cells in rows[1:]]
     return is_number(rows[0][1][0]) and all(sum(map(is_number, cells)) > 1 for cells in below[:50])
+
+
+def _first_spoilt_row(rows: list[Row], start: int) -> int:
+    """Rows below the headings are data, even if they hold no good number."""
+    width, numeric = len(rows[start][1]), [i for i, c in enumerate(rows[start][1]) if is_data(c)]
+    first = start
+    for index in reversed(range(start)):
+        cells = rows[index][1]
+        over_data = [cell_of(cells, column) for column in numeric]
+        if _known(over_data) or (any(over_data) and _are_units(over_data)):
+            return first if len(cells) >= width else start
+        if any(over_data) and not re.search("[0-9]", "".join(over_data)):
+            break
+        if summary_of(cells[0]) or _known(cells) < sum(map(bool, cells)):
+            first = index
+    return start
 
 
 def _first_data_row(rows: list[Row]) -> int | None:

@@ -192,6 +192,8 @@ def familiarity(text: str) -> int:
 @lru_cache(maxsize=4096)
 def rank_of(label: str) -> float | None:
     """The share of requests at or below a label such as p99.9, p999, 50%, 75th or max."""
+    if label.replace(".", "").isdigit():
+        return None
     if match := _RANK.fullmatch(_fold(label.strip())):
         named = _is(match["word"], v.PERCENTILE)
         if not (match["p"] or match["mark"] or named) or (match["word"] and not named):
