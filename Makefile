@@ -1,13 +1,19 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+NEWEST := $(VENV)/newest
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 # $(call need,COMMAND,PACKAGE) is the package, if the command is missing.
 need = $(if $(shell PATH="$$PATH:/usr/sbin:/sbin" command -v $(1)),,$(2))
 TESTBED_PACKAGES = $(call need,ip,iproute2) $(call need,ifconfig,net-tools) \
 	$(call need,ethtool,ethtool) $(call need,mnexec,mininet) $(call need,unshare,util-linux)
-TEST_PACKAGES = $(call need,tshark,tshark) $(call need,openssl,openssl)
+XDP_PACKAGES = $(call need,clang,clang) $(call need,cc,gcc) \
+	$(if $(wildcard /usr/include/bpf/bpf_helpers.h),,libbpf-dev)
+TEST_PACKAGES = $(call need,tshark,tshark) $(call need,openssl,openssl) $(XDP_PACKAGES)
+BENCH_PACKAGES = $(if $(wildcard /usr/lib/nginx/modules/ngx_stream_module.so),,libnginx-mod-stream)
+LINT_PACKAGES = $(call need,clang-format,clang-format) $(call need,clang-tidy,clang-tidy) \
+	$(XDP_PACKAGES)
 VENV_PACKAGE = $(shell $(PYTHON) -c 'import ensurepip' 2>/dev/null || echo python3-venv)
 
 define install_packages
@@ -19,26 +25,53 @@ define install_packages
 	fi
 endef
 
-.PHONY: demo test test-full bench lint figures p4src testbed-packages test-packages
+.PHONY: demo test test-full test-newest bench lint lint-c figures p4src \
+	demo-packages test-packages bench-packages lint-packages
 
-demo: testbed-packages $(VENV)/base
+ifeq ($(SUDO),)
+demo: demo-packages $(VENV)/base
+	@if why=$$($(BIN)/python -m racksched.switches.xdp); \
+		then $(BIN)/racksched demo --switch xdp; \
+		else echo "Time will be stretched, since $$why"; $(BIN)/racksched demo; fi
+else
+demo: demo-packages $(VENV)/base
+	@echo "As root, this would run in the kernel with XDP, at 50 or more times the request rate."
 	$(BIN)/racksched demo
+endif
 
-# These tests mostly wait, so two cores can run three at a time. The full ones need a quiet machine.
-test: test-packages $(VENV)/dev
-	$(BIN)/pytest -n 3 --dist worksteal
+# These tests mostly wait, so two cores can run several at a time. The full ones need a quiet machine.
+test: test-packages $(VENV)/dev test-newest
+	$(BIN)/pytest -n 4 --dist worksteal
 
-test-full: test-packages $(VENV)/dev
+test-full: test-packages $(VENV)/dev test-newest
 	$(BIN)/pytest -m ''
 
-bench: testbed-packages $(VENV)/dev
+# The rest run on protobuf 3.20, which p4runtime-shell needs.
+test-newest: test-packages $(NEWEST)/ready
+	$(NEWEST)/bin/pytest -q -n 2 tests/switches/test_finsy.py tests/switches/test_p4runtime.py \
+		tests/unit/test_controller.py tests/unit/test_daemon.py \
+		tests/e2e/test_operations.py::test_a_standby_takes_over_with_the_membership_and_is_not_displaced
+
+bench: bench-packages $(VENV)/dev
 	$(BIN)/python -m tests.bench $(ONLY)
 
-lint: $(VENV)/dev
+lint: $(VENV)/dev lint-c
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict -p racksched
 	$(BIN)/lint-imports
+
+WARNINGS := -O2 -Wall -Wextra -Werror
+NATIVE := -std=c11 -D_GNU_SOURCE -Ibuild/include
+BPF = -target bpf -mcpu=v3 -I/usr/include/$(shell cc -dumpmachine)
+
+lint-c: lint-packages $(VENV)/dev
+	clang-format --dry-run -Werror $$(find racksched tests examples -name '*.[ch]')
+	$(BIN)/python -m racksched.native build/include
+	cc $(NATIVE) $(WARNINGS) -fsyntax-only racksched/native/*.c
+	ls racksched/native/*.c | xargs -P 2 -I FILE clang-tidy --quiet FILE -- $(NATIVE)
+	$(BIN)/racksched generate examples/rack.yaml --target xdp --out build/xdp
+	clang $(BPF) $(WARNINGS) -Wno-unused-parameter -fsyntax-only build/xdp/switch.bpf.c
 
 figures: $(VENV)/dev
 	$(BIN)/racksched figures --out figures
@@ -48,11 +81,17 @@ p4src: $(VENV)/base
 		$(BIN)/racksched generate examples/rack.yaml --target $$target --out p4src/$$target; \
 	done
 
-testbed-packages:
-	$(call install_packages,$(TESTBED_PACKAGES))
+demo-packages:
+	$(call install_packages,$(TESTBED_PACKAGES) $(if $(SUDO),,$(XDP_PACKAGES)))
 
 test-packages:
 	$(call install_packages,$(TESTBED_PACKAGES) $(TEST_PACKAGES))
+
+bench-packages: test-packages
+	$(call install_packages,$(BENCH_PACKAGES))
+
+lint-packages:
+	$(call install_packages,$(LINT_PACKAGES))
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
@@ -69,3 +108,11 @@ $(VENV)/dev: setup.cfg constraints.txt | $(BIN)/pip
 	@echo "Installing RackSched, its extras and its test tools in $(VENV)"
 	$(BIN)/pip install -q --disable-pip-version-check -c constraints.txt -e '.[dev]'
 	@touch $@ $(VENV)/base
+
+# finsy's own bound on protobuf lags behind the newest, on which it works.
+$(NEWEST)/ready: setup.cfg | $(BIN)/pip
+	@echo "Installing RackSched beside the newest protobuf in $(NEWEST)"
+	$(PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/pip install -q --disable-pip-version-check -U -e '.[test]' protobuf parsy pyee
+	$(NEWEST)/bin/pip install -q --disable-pip-version-check --no-deps finsy==0.30.0
+	@touch $@

@@ -230,7 +230,7 @@ class Overflow(Drill):
 
     def prepare(self, setup: Setup) -> Setup:
         setup = _with(setup, req_table=ReqTable(3, 16))
-        by_policy = "meta.server = meta.fallback[15:0]", "meta.server = meta.choice[15:0] & 0x1ff"
+        by_policy = "server = meta.fallback[ID_BITS]", "server = meta.choice[ID_BITS] & SERVER_MASK"
         return setup if self.remedy else replace(setup, sabotage=by_policy)
 
     def judge(self, report: Report) -> None:

@@ -10,7 +10,7 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from racksched.base.frames import open_interface
+from racksched.base.frames import open_interface, receive_frame
 from racksched.protocol import wire
 from racksched.testbed.settings import Faults, Setup
 from racksched.testbed.wiring import wire_up
@@ -52,7 +52,7 @@ def run_shim(setup: Setup, log: Path) -> None:
         while True:
             for key, _ in selector.select(held[0][0] - time.monotonic() if held else None):
                 source, sink, to_switch, rng = key.data
-                frame, delays = source.recv(16384), [0.0]
+                frame, delays = receive_frame(source), [0.0]
                 with suppress(wire.MalformedPacket):
                     header, _ = wire.decode(frame[_HEADER_AT:])
                     kind, delays = decide(setup.faults, rng)

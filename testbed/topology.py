@@ -12,8 +12,8 @@ from racksched.errors import RackSchedError
 _NO_IPV6 = "/proc/sys/net/ipv6/conf/default/disable_ipv6"
 _HOST_SETUP = (
     "ip link set lo up",
-    # A veth leaves checksums to hardware that is not there, and the switch passes them on unmade.
-    "ethtool -K eth0 tx off gro {gro} > /dev/null",
+    # A veth leaves checksums and VLAN tags to hardware that is not there.
+    "ethtool -K eth0 tx off txvlan off gro {gro} > /dev/null",
     "ip address add {address}/32 dev eth0",
     "ip route add default dev eth0",
     # An agent may ask for the anycast address before the switch has its program.
@@ -52,7 +52,7 @@ def build(wiring: dict[str, Any]) -> tuple[Any, dict[str, int]]:
     _join(wiring["cables"], wiring["bridges"])
     # With these on, libpcap sizes BMv2's buffer for huge frames, and it holds very few.
     for _, name in socket.if_nameindex():
-        offloads = ["tso", "off", "gso", "off", "gro", gro]
+        offloads = ["tso", "off", "gso", "off", "txvlan", "off", "gro", gro]
         subprocess.run(["ethtool", "-K", name, *offloads], capture_output=True)
     return network, pids
 

@@ -7,8 +7,8 @@ from hypothesis import settings
 from racksched import load_rack
 from racksched.base.localrpc import runtime_folder
 from racksched.testbed.network import Network
-from tests.support.dataplane import Bench, BuiltinHarness, WiredHarness
-from tests.support.tools import BMV2
+from tests.support.dataplane import Bench, BuiltinHarness, WiredHarness, XdpHarness
+from tests.support.tools import BMV2, XDP
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -29,14 +29,16 @@ def bmv2():
         yield lambda rack: WiredHarness(rack, bench, device)
 
 
-@pytest.fixture(params=["v1model", "tofino", "tofino2", BMV2])
+@pytest.fixture(params=["v1model", "tofino", "tofino2", XDP, BMV2])
 def make_switch(request):
-    """Makes a harness from rack keys: the built-in switch on each target's text, and BMv2."""
+    """Makes a harness from rack keys: the built-in switch on each target's text, XDP and BMv2."""
 
     def make(**keys):
         rack = load_rack(**{"servers": 2, "clients": 2} | keys)
         if request.param == "bmv2":
             return request.getfixturevalue("bmv2")(rack)
+        if request.param == "xdp":
+            return XdpHarness(rack)
         return BuiltinHarness(rack, request.param)
 
     return make

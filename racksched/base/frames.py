@@ -1,10 +1,14 @@
 """Raw Ethernet sockets, on Linux."""
 
 import socket
+import struct
 
 ETH_P_ALL = 3
 _SOL_PACKET = 263
-_PACKET_IGNORE_OUTGOING = 23
+_PACKET_AUXDATA, _PACKET_IGNORE_OUTGOING = 8, 23
+_HAS_TAG = 0x10
+_AUXDATA = struct.Struct("I12xHH")  # the status, and a VLAN tag's value and type
+_AUXDATA_ROOM = 64
 
 
 def open_interface(name: str) -> socket.socket:
@@ -13,6 +17,7 @@ def open_interface(name: str) -> socket.socket:
     raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
     try:
         raw.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
+        raw.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
         raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
         raw.bind((name, ETH_P_ALL))
     except OSError:
@@ -20,3 +25,10 @@ def open_interface(name: str) -> socket.socket:
         raise
     raw.setblocking(False)
     return raw
+
+
+def receive_frame(raw: socket.socket) -> bytes:
+    """As it was on the wire. The kernel takes a VLAN tag off, and reports it apart."""
+    frame, notes, _, _ = raw.recvmsg(16384, _AUXDATA_ROOM)
+    status, tag, kind = _AUXDATA.unpack(notes[0][2])
+    return frame[:12] + struct.pack("!HH", kind, tag) + frame[12:] if status & _HAS_TAG else frame

@@ -44,4 +44,4 @@ def run(args: argparse.Namespace) -> int:
     figures = summarize(rack, offered, lambda outcome: outcome.reply.decode(errors="replace"))
     if figures["lost"]:
         figures["problems"].append(f"{figures['lost']} requests got no answer")
-    return conclude({"endpoints": endpoints, **figures}, args.json)
+    return conclude(rack, {"endpoints": endpoints, **figures}, args.json)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from racksched.cli import options
 from racksched.cli.display import note, print_json, print_table, progress
 from racksched.cli.report import SWITCH_NAMES, milliseconds, stretching
+from racksched.cli.workloads import print_workloads, workloads_json
 from racksched.errors import InputError
 from racksched.rackfile.kinds import seconds
 
@@ -44,8 +45,9 @@ def run(args: argparse.Namespace) -> int:
     for rack in racks:
         with progress(rack.policy, chosen.duration) as update:
             runs[rack.policy] = run_rack(rack, chosen, update).to_json()
+    print_workloads(racks[0], args.json)
     if args.json:
-        print_json({"runs": runs})
+        print_json({"runs": runs, "workloads": workloads_json(racks[0])})
     else:
         rack, switch = racks[0], SWITCH_NAMES[runs["random"]["switch"]]
         counts = ("completed", "lost", "affinity_violations")

@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
         from racksched.experiments.timeline import plot_timeline
 
         plot_timeline(report.offered, drill.events, args.drill, args.plot)
-    status = conclude(report.figures, args.json)
+    status = conclude(rack, report.figures, args.json)
     for promise, held in () if args.json else report.figures["promises"].items():
         print(f"{'held ' if held else 'BROKE'}  {promise}")
     return status

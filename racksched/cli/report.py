@@ -3,6 +3,8 @@
 from typing import Any
 
 from racksched.cli.display import note, print_json, print_table
+from racksched.cli.workloads import print_workloads, workloads_json
+from racksched.model.rack import Rack
 
 SWITCH_NAMES = {"bmv2": "BMv2", "builtin": "the built-in switch", "xdp": "XDP"}
 
@@ -57,10 +59,11 @@ def print_figures(figures: dict[str, Any]) -> None:
         )
 
 
-def conclude(figures: dict[str, Any], as_json: bool) -> int:
+def conclude(rack: Rack, figures: dict[str, Any], as_json: bool) -> int:
     """Print the figures and any problems, and give the exit status."""
+    print_workloads(rack, as_json)
     if as_json:
-        print_json(figures)
+        print_json(figures | {"workloads": workloads_json(rack)})
     else:
         print_figures(figures)
     for warning in figures.get("warnings", ()):

@@ -33,4 +33,4 @@ def run(args: argparse.Namespace) -> int:
     )
     with progress(f"{rack.policy} on {len(rack.servers)} servers", args.duration) as update:
         report = run_rack(rack, chosen, update)
-    return conclude(report.to_json(), args.json)
+    return conclude(rack, report.to_json(), args.json)

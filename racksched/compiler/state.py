@@ -1,11 +1,14 @@
 """What a running program holds, and its control plane reads and writes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, MutableMapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 Key = tuple[int, ...]  # a value for each exact key, or a prefix's value and length
 Row = tuple[int, ...]  # an action's position in its table, then its arguments
+# An egress is a port, or a multicast group times this, plus 1 if the ingress port gets a copy too.
+GROUP = 1 << 16
+Output = tuple[int, bytes] | None  # the egress and the frame, or a drop
 
 
 @dataclass(frozen=True)
@@ -77,9 +80,6 @@ class MatchTable:
         self.default = self.info.initial_default
         self.lengths: list[int] = []  # of the prefixes that have been in use, longest first
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.info, name)
-
     def put(self, key: Key, row: Row) -> None:
         self.rows[key] = row
         if self.info.is_lpm and key[1] not in self.lengths:
@@ -103,3 +103,14 @@ class State:
     tables: dict[str, MatchTable]
     registers: dict[str, Register]
     counters: dict[str, Cells]
+    groups: MutableMapping[int, list[int]] = field(default_factory=dict)  # each one's ports
+
+
+def replicate(
+    output: Output, port: int, groups: Mapping[int, list[int]]
+) -> list[tuple[int, bytes]]:
+    """The copies that leave, of a frame that came in by `port`."""
+    if output is None or output[0] < GROUP:
+        return [output] if output else []
+    group, reflects = divmod(output[0], GROUP)
+    return [(each, output[1]) for each in groups.get(group, ()) if reflects or each != port]

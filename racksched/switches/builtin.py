@@ -7,9 +7,9 @@ import threading
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from racksched.base.frames import open_interface
+from racksched.base.frames import open_interface, receive_frame
 from racksched.compiler import ir
-from racksched.compiler.back.python import Output, PythonProgram
+from racksched.compiler.back.python import PythonProgram
 
 # Frames taken from one port before the others get a turn.
 _BURST = 32
@@ -18,7 +18,7 @@ _BURST = 32
 class BuiltinDatapath:
     def __init__(self, interfaces: Mapping[int, str], cpu_port: int, seed: int | None) -> None:
         self._random_bits = random.Random(seed).getrandbits
-        self._process: Callable[[bytes, int], Output] = lambda frame, port: None
+        self._outputs: Callable[[bytes, int], list[tuple[int, bytes]]] = lambda frame, port: []
         self.to_cpu: Callable[[bytes], None] = lambda frame: None
         self._sockets = {port: open_interface(name) for port, name in interfaces.items()}
         self._cpu_port = cpu_port
@@ -29,23 +29,22 @@ class BuiltinDatapath:
         return PythonProgram(program, self._random_bits)
 
     def commit(self, loaded: PythonProgram) -> None:
-        self._process = loaded.process
+        self._outputs = loaded.outputs
 
     def from_cpu(self, frame: bytes) -> None:
         self._handle(frame, self._cpu_port)
 
     def _handle(self, frame: bytes, port: int) -> None:
         with self._lock:
-            output = self._process(frame, port)
-        if output is None:
-            return
-        if output[0] == self._cpu_port:
-            self.to_cpu(output[1])
-        elif egress := self._sockets.get(output[0]):
-            try:  # noqa: SIM105 - suppress() costs a tenth of a packet's time
-                egress.send(output[1])
-            except OSError:
-                pass  # a full or dead link drops, as on any switch
+            outputs = self._outputs(frame, port)
+        for number, copy in outputs:
+            if number == self._cpu_port:
+                self.to_cpu(copy)
+            elif egress := self._sockets.get(number):
+                try:  # noqa: SIM105 - suppress() costs a tenth of a packet's time
+                    egress.send(copy)
+                except OSError:
+                    pass  # a full or dead link drops, as on any switch
 
     def run(self) -> None:
         poller = select.epoll()
@@ -58,4 +57,4 @@ class BuiltinDatapath:
                 port, ingress = ports[descriptor]
                 with suppress(OSError):
                     for _ in range(_BURST):
-                        self._handle(ingress.recv(16384), port)
+                        self._handle(receive_frame(ingress), port)

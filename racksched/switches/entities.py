@@ -8,11 +8,13 @@ from google.rpc import code_pb2
 from racksched.base.p4runtime import p4runtime_pb2
 from racksched.compiler.state import Register, State
 from racksched.switches.encoding import Refusal, invalid, number, shortest, unimplemented
+from racksched.switches.groups import Groups
 from racksched.switches.p4info import derive_p4info, outline
 from racksched.switches.tables import TableEntries
 
 T = TypeVar("T")
 _Update = p4runtime_pb2.Update
+_REPLICATION = "packet_replication_engine_entry"
 
 
 class Entities:
@@ -30,6 +32,7 @@ class Entities:
             each.preamble.id: TableEntries(state.tables[each.preamble.name], each, actions)
             for each in p4info.tables
         }
+        self._groups = Groups(state.groups)
         self._counters = {c.preamble.id: state.counters[c.preamble.name] for c in p4info.counters}
         self._registers = {
             r.preamble.id: state.registers[r.preamble.name] for r in p4info.registers
@@ -41,6 +44,8 @@ class Entities:
         kind, entry = _unpack(update.entity)
         if kind == "table_entry":
             _one(self._tables, entry.table_id).write(update.type, entry)
+        elif kind == _REPLICATION:
+            self._groups.write(update.type, entry)
         elif update.type != _Update.MODIFY:
             raise invalid("counters and registers can only be modified")
         elif kind == "counter_entry":
@@ -60,6 +65,8 @@ class Entities:
                 raise invalid("a read of all tables takes no filter")
             for table in _chosen(self._tables, query.table_id).values():
                 yield from table.read(query)
+        elif kind == _REPLICATION:
+            yield from self._groups.read(query)
         elif kind == "counter_entry":
             for counter_id, cells in _chosen(self._counters, query.counter_id).items():
                 for index in _indexes(query, len(cells)):
@@ -83,7 +90,7 @@ class Entities:
 def _unpack(entity: Any) -> tuple[str, Any]:
     if (kind := entity.WhichOneof("entity")) is None:
         raise invalid("the entity is empty")
-    if kind not in ("table_entry", "counter_entry", "register_entry"):
+    if kind not in ("table_entry", "counter_entry", "register_entry", _REPLICATION):
         raise unimplemented(kind)
     return kind, getattr(entity, kind)
 

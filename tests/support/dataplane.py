@@ -7,10 +7,13 @@ from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.l2 import ARP, Ether
 
 from racksched.base.frames import ETH_P_ALL
+from racksched.codegen.generate import ENTRY_FILE
+from racksched.compiler.lower import lower
 from racksched.controller.connect import connect
 from racksched.controller.controller import Controller
 from racksched.controller.device import SOFTWARE_CPU_PORT, SwitchLost
 from racksched.layers import PacketType, RackSched, bind_port
+from racksched.switches.xdp.program import XdpProgram
 from racksched.testbed.switches import switch_command
 from racksched.testbed.wiring import Wiring
 from tests.support.local_device import LocalDevice
@@ -114,11 +117,28 @@ class BuiltinHarness(Harness):
         return self.device.pipeline.process(frame, port)
 
 
+class XdpDevice(LocalDevice):
+    def __init__(self, make):
+        super().__init__()
+        self._make = make
+
+    def load(self, program):
+        self._program = program
+        self.pipeline = self._make(lower(program.files, ENTRY_FILE))
+
+
+class XdpHarness(BuiltinHarness):
+    """In the kernel, with no network."""
+
+    def __init__(self, rack, make=XdpProgram):
+        Harness.__init__(self, rack, XdpDevice(make))
+
+
 class Bench:
     """A switch process with a bare cable on each port, and our socket at each far end."""
 
     PORTS = range(1, 17)
-    WIRING = Wiring(cables=[(f"near{port}", f"far{port}") for port in PORTS])
+    WIRING = Wiring(cables=[(f"near{port}", f"far{port}") for port in PORTS], xdp=True)
 
     def __init__(self, network, switch, extra=(), address=None):
         self.address = address or f"unix:{network.folder}/p4runtime.sock"

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from racksched.codegen.compilers import find_compiler
+from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.network import missing_packages, namespace_problem, python_module
 from racksched.testbed.switches import has_bmv2
 
@@ -17,9 +18,12 @@ _problem = namespace_problem() or ", ".join(missing_packages())
 needs_testbed = pytest.mark.skipif(bool(_problem), reason=f"no testbed: {_problem}")
 needs_p4c = pytest.mark.skipif(not find_compiler("v1model"), reason="p4c-bm2-ss is not on PATH")
 needs_bmv2 = pytest.mark.skipif(not has_bmv2(), reason="BMv2 and p4c are not on PATH")
+needs_xdp = pytest.mark.skipif(bool(xdp_problem()), reason=str(xdp_problem()))
 needs_tofino = pytest.mark.skipif(not find_compiler("tofino"), reason="no Tofino compiler on PATH")
 
 BUILTIN = pytest.param("builtin", marks=needs_testbed)
+XDP = pytest.param("xdp", marks=[needs_testbed, needs_xdp])
+XDP_IN_FULL = pytest.param("xdp", marks=[needs_testbed, needs_xdp, pytest.mark.full])
 BMV2 = pytest.param("bmv2", marks=[needs_testbed, needs_bmv2])
 BMV2_IN_FULL = pytest.param("bmv2", marks=[needs_testbed, needs_bmv2, pytest.mark.full])
 

@@ -9,14 +9,13 @@ from itertools import count
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
 from racksched.compiler.source import unsupported
-from racksched.compiler.state import MatchTable, Register, Row, State
+from racksched.compiler.state import MatchTable, Output, Register, Row, State, replicate
 
-Output = tuple[int, bytes] | None
 _FORMATS = {8: "B", 16: "H", 32: "I", 64: "Q"}
 
 
 class PythonProgram:
-    """`process(frame, port)` gives the egress port and frame, or None for a drop."""
+    """`process(frame, port)` gives the egress and the frame, or None for a drop."""
 
     def __init__(
         self, program: ir.Program, random_bits: Callable[[int], int] = random.getrandbits
@@ -37,6 +36,9 @@ class PythonProgram:
         names = writer.shared | {"random_bits": random_bits, "from_bytes": int.from_bytes}
         exec(code, names)
         self.process: Callable[[bytes, int], Output] = names["process"]  # type: ignore[assignment]
+
+    def outputs(self, frame: bytes, port: int) -> list[tuple[int, bytes]]:
+        return replicate(self.process(frame, port), port, self.state.groups)
 
 
 @cache

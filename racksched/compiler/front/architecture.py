@@ -53,7 +53,7 @@ class Architecture(ABC):
         self.frame = packets.Frame(code, self.errors)
         self.port = code.variable("ingress_port", 9)
         self.sends = code.variable("sends", 1)
-        self.egress = code.variable("egress_port", 9)
+        self.egress = code.variable("egress", 32)
         externs = {name: Constructor(build) for name, build in self.constructors().items()}
         functions = {"verify": self.frame.verify, **self.functions()}
         self.root.names |= externs | {name: Function(lower) for name, lower in functions.items()}
@@ -162,6 +162,11 @@ class Architecture(ABC):
 
 def field(struct: Composite, name: str) -> ir.Expr:
     return expect(struct.fields[name], Scalar, name, "").bits
+
+
+def egress_of(port: ir.Expr, group: ir.Expr, reflects: ir.Expr) -> ir.Expr:
+    to_group = ops.concatenate([group, ops.resize(reflects, 16)])
+    return ops.choose(ops.binary("!=", group, 0), to_group, ops.resize(port, 32))
 
 
 def option(node: ast.Node, scope: Scope) -> str:

@@ -12,6 +12,7 @@ from racksched.compiler.front.architecture import (
     Lower,
     bits_argument,
     cells,
+    egress_of,
     field,
     index_of,
     option,
@@ -51,7 +52,7 @@ class Tna(Architecture):
         struct ingress_intrinsic_metadata_from_parser_t { }
         struct ingress_intrinsic_metadata_for_deparser_t { bit<3> drop_ctl; bit<3> resubmit_type; }
         struct ingress_intrinsic_metadata_for_tm_t {
-            bit<9> ucast_egress_port; bit<1> bypass_egress;
+            bit<9> ucast_egress_port; bit<1> bypass_egress; bit<16> mcast_grp_a;
         }
         typedef bit<9> PortId_t;
         enum CounterType_t { PACKETS }
@@ -124,9 +125,10 @@ class Tna(Architecture):
         self.run(deparser, packets.packet_out(code), hdr, meta, dprsr)
         stays = ops.any_of([ops.bits(field(dprsr, "drop_ctl"), 0, 1), self._resubmitted])
         # An empty egress parser accepts any frame, so only a bypass is certain to leave it whole.
-        goes = [ops.negate(stays), ops.binary("!=", port, _NO_PORT), field(tm, "bypass_egress")]
-        code.assign(self.sends, ops.all_of(goes))
-        code.assign(self.egress, port)
+        group, bypasses = field(tm, "mcast_grp_a"), field(tm, "bypass_egress")
+        has_way = ops.any_of([ops.binary("!=", port, _NO_PORT), ops.binary("!=", group, 0)])
+        code.assign(self.sends, ops.all_of([ops.negate(stays), has_way, bypasses]))
+        code.assign(self.egress, egress_of(port, group, ops.TRUE))
 
     def _extreme(self, symbol: str) -> Lower:
         def lower(call: ast.Call, scope: Scope) -> Data:

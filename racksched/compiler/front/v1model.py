@@ -5,13 +5,14 @@ from collections.abc import Iterator, Sequence
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
 from racksched.compiler import syntax as ast
-from racksched.compiler.front import operators, packets, types
+from racksched.compiler.front import multicast, operators, packets, types
 from racksched.compiler.front.architecture import (
     Architecture,
     Build,
     Lower,
     bits_argument,
     cells,
+    egress_of,
     field,
     index_of,
     option,
@@ -43,7 +44,7 @@ from racksched.compiler.source import P4Error, unsupported
 from racksched.compiler.state import RegisterInfo
 
 DROP_PORT = 511
-_RESUBMITTED = 6  # BMv2's instance_type
+_REPLICATED, _RESUBMITTED = 5, 6  # BMv2's instance_type
 _NO_LIST = 0x100
 
 
@@ -52,7 +53,7 @@ class V1Model(Architecture):
     prelude = """
         struct standard_metadata_t {
             bit<9> ingress_port; bit<9> egress_spec; bit<9> egress_port; bit<32> instance_type;
-            bit<32> packet_length; bit<1> checksum_error; error parser_error;
+            bit<32> packet_length; bit<16> mcast_grp; bit<1> checksum_error; error parser_error;
         }
         enum CounterType { packets }
         enum HashAlgorithm { crc32, crc16, identity, csum16 }
@@ -88,17 +89,40 @@ class V1Model(Architecture):
             with code.when(resubmitted):
                 self._keep_listed(meta)
                 self._ingress(first_half, hdr, meta, _RESUBMITTED)
-        spec = field(std, "egress_spec")
+        spec, group = field(std, "egress_spec"), field(std, "mcast_grp")
+        multicasts = multicast.is_ever_set(group, code.body)
+        floods = code.snapshot(ops.binary("!=", group, 0), "floods") if multicasts else ops.FALSE
+        has_way = ops.any_of([floods, ops.binary("!=", spec, DROP_PORT)])
         # As on a Tofino, a packet goes round only once, so that no program can hang the switch.
-        with code.when(ops.all_of([ops.binary("!=", spec, DROP_PORT), ops.negate(resubmitted)])):
-            code.assign(self.egress, spec)
+        with code.when(ops.all_of([has_way, ops.negate(resubmitted)])):
+            code.assign(self.egress, ops.resize(spec, 32))
             code.assign(field(std, "egress_port"), spec)
             code.assign(spec, 0)
+            if multicasts:
+                with code.when(floods):
+                    self._replicate(egress, hdr, meta)
             self.run(egress, hdr, meta, std)
             with code.when(ops.binary("!=", spec, DROP_PORT)):
                 self.run(checksum, hdr, meta)
                 self.run(deparser, packets.packet_out(code), hdr)
                 code.assign(self.sends, 1)
+
+    def _replicate(self, egress: Block, hdr: Composite, meta: Composite) -> None:
+        """Tries the sender's copy on spare variables. One run then serves for all the others."""
+        code, std = self.code, self._std
+        code.assign(field(std, "instance_type"), _REPLICATED)
+        code.assign(field(std, "egress_port"), field(std, "ingress_port"))
+        spares = [self.variable(each.type, "senders") for each in (hdr, meta, std)]
+        for spare, original in zip(spares, (hdr, meta, std), strict=True):
+            assign(code, spare, original, code.where)
+        with code.aside() as trial:
+            self.run(egress, *spares)
+        names = ("ingress_port", "egress_port", "egress_spec", "mcast_grp")
+        multicast.check_copies_are_alike(trial, *(field(spares[2], name) for name in names))
+        code.body += trial
+        reflects = ops.binary("!=", field(spares[2], "egress_spec"), DROP_PORT)
+        code.assign(self.egress, egress_of(self.port, field(std, "mcast_grp"), reflects))
+        code.assign(field(std, "egress_port"), ops.invert(field(std, "ingress_port")))
 
     def _ingress(self, blocks: list[Block], hdr: Composite, meta: Composite, kind: int) -> None:
         code, std = self.code, self._std
@@ -212,6 +236,7 @@ class V1Model(Architecture):
         if not isinstance(std, Composite) or std.type != self._std.type:
             raise P4Error(call.where, "mark_to_drop takes the standard metadata")
         self.code.assign(field(std, "egress_spec"), DROP_PORT)
+        self.code.assign(field(std, "mcast_grp"), 0)
 
     def _random(self, call: ast.Call, scope: Scope) -> None:
         target, *bounds = arguments(call, 3)

@@ -89,13 +89,12 @@ class XdpDatapath:
         return True
 
     def from_cpu(self, frame: bytes) -> None:
-        if not (self._running and (output := self._running[0].process(frame, self._cpu_port))):
-            return
-        if output[0] == self._cpu_port:
-            self.to_cpu(output[1])
-        elif egress := self._sockets.get(output[0]):
-            with suppress(OSError):  # a full or dead link drops, as on any switch
-                egress.send(output[1])
+        for port, copy in self._running[0].outputs(frame, self._cpu_port) if self._running else ():
+            if port == self._cpu_port:
+                self.to_cpu(copy)
+            elif egress := self._sockets.get(port):
+                with suppress(OSError):  # a full or dead link drops, as on any switch
+                    egress.send(copy)
 
     def run(self) -> None:
         self._committed.wait()

@@ -119,6 +119,16 @@ def replace(link: int, program: int) -> None:
     _checked(library().bpf_link_update(link, program, None))
 
 
+def set_element(descriptor: int, key: int, value: int | None) -> None:
+    """Of a map from 32 bits to 32 bits. None deletes it."""
+    place = ctypes.byref(c_uint32(key))
+    if value is None:
+        library().bpf_map_delete_elem(descriptor, place)
+    else:
+        given, flags = ctypes.byref(c_uint32(value)), ctypes.c_uint64(0)
+        _checked(library().bpf_map_update_elem(descriptor, place, given, flags))
+
+
 def has_program(interface: int) -> bool:
     def found(mode: int) -> int:
         program = c_uint32()

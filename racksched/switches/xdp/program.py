@@ -6,6 +6,7 @@ import struct
 import sys
 import sysconfig
 import time
+from collections import UserDict
 from collections.abc import Callable, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -15,9 +16,9 @@ from racksched.compiler import ir
 from racksched.compiler.back.c import to_c
 from racksched.compiler.back.layout import Layout
 from racksched.compiler.back.memory import state_in
-from racksched.compiler.back.python import Output
+from racksched.compiler.state import Output, TableFull, replicate
 from racksched.errors import InputError, RackSchedError
-from racksched.switches.xdp.libbpf import BpfObject, Ring
+from racksched.switches.xdp.libbpf import BpfObject, Ring, set_element
 from racksched.switches.xdp.machine import PACKAGES, find_clang
 
 MAIN_FILE = "switch.bpf.c"
@@ -33,6 +34,7 @@ class _Wiring(ctypes.Structure):
     _fields_ = (
         ("first_interface", ctypes.c_uint32),
         ("cpu_port", ctypes.c_uint32),
+        ("group", ctypes.c_uint32),
         ("interface_of_port", ctypes.c_uint32 * _PORTS),
         ("port_of_interface", ctypes.c_uint16 * _INTERFACES),
     )
@@ -62,6 +64,26 @@ def _wait_for_packets() -> None:
         time.sleep(0.1)
 
 
+class _Groups(UserDict[int, list[int]]):
+    """The kernel copies a frame only to all the interfaces of one map."""
+
+    def __init__(self, wiring: _Wiring, members: int) -> None:
+        super().__init__()
+        self._wiring, self._members = wiring, members
+
+    def __setitem__(self, group: int, ports: list[int]) -> None:
+        if self.keys() - {group} or len(set(ports)) < len(ports) or self._wiring.cpu_port in ports:
+            raise TableFull("XDP has one multicast group, of distinct ports and not the CPU's")
+        for port in {*self.get(group, ()), *ports}:
+            interface = port in ports and self._wiring.interface_of_port[port]
+            set_element(self._members, port, interface or None)
+        self._wiring.group, self.data[group] = group, ports
+
+    def __delitem__(self, group: int) -> None:
+        self[group] = []
+        del self.data[group]
+
+
 class XdpProgram:
     """In the kernel, and attached to nothing. `built` and `entry` are for a wrapped build."""
 
@@ -71,7 +93,9 @@ class XdpProgram:
         self.object = BpfObject(built or build(c_files(program)), entry)
         memory = self.object.memory(".bss", _STATE_AT + Layout(program).size)
         self._wiring = _Wiring.from_buffer(memory)
+        self._wiring.cpu_port = _PORTS
         self.state = state_in(memory[_STATE_AT:], program, _wait_for_packets)
+        self.state.groups = _Groups(self._wiring, self.object.map("members"))
 
     def wire(self, interfaces: Mapping[int, int], cpu_port: int) -> None:
         """`interfaces` gives each port's index."""
@@ -97,3 +121,6 @@ class XdpProgram:
             raise InputError(f"XDP takes a frame of {_SHORTEST_FRAME} to {_LONGEST_FRAME} bytes")
         verdict, data, _ = self.object.test_run(struct.pack("I", port), frame)
         return (int.from_bytes(data[:4], sys.byteorder), data[4:]) if verdict == _XDP_TX else None
+
+    def outputs(self, frame: bytes, port: int) -> list[tuple[int, bytes]]:
+        return replicate(self.process(frame, port), port, self.state.groups)

@@ -7,6 +7,7 @@
 
 enum {
     PORTS = 512,
+    GROUP = 1 << 16, // an egress is a port, or a group times this, plus 1 to include the sender
     INTERFACES = 1 << 16,
     MAX_COPY = 2048,
     // With as many tries in each round as bpf_loop allows: some seconds in all.
@@ -16,7 +17,7 @@ enum {
 
 // The switch's process maps this, and racksched.switches.xdp.program has the same layout.
 struct {
-    u32 first_interface, cpu_port;
+    u32 first_interface, cpu_port, group;
     u32 interface_of_port[PORTS];
     u16 port_of_interface[INTERFACES];
     struct state state;
@@ -34,6 +35,14 @@ struct {
     __uint(type, BPF_MAP_TYPE_RINGBUF);
     __uint(max_entries, 1 << 20);
 } to_cpu SEC(".maps");
+
+// The one multicast group, by port.
+struct {
+    __uint(type, BPF_MAP_TYPE_DEVMAP_HASH);
+    __uint(max_entries, PORTS);
+    __type(key, u32);
+    __type(value, u32);
+} members SEC(".maps");
 
 struct copy {
     u32 length;
@@ -94,7 +103,7 @@ __noinline int grow_at_end(struct xdp_md *context, u32 bytes) {
            !bpf_xdp_store_bytes(context, bytes, copy->bytes, length);
 }
 
-// The egress port, or -1 for a drop.
+// The egress, or -1 for a drop.
 P4_INLINE long run_program(struct xdp_md *context, u32 port) {
     u32 first = 0;
     struct packet *p = bpf_map_lookup_elem(&packets, &first);
@@ -134,6 +143,11 @@ SEC("xdp") int p4_switch(struct xdp_md *context) {
     if ((injected = injected_port(context))) {
         *injected = egress;
         return XDP_TX;
+    }
+    if (egress >= GROUP) {
+        u64 flags = BPF_F_BROADCAST | (egress & 1 ? 0 : BPF_F_EXCLUDE_INGRESS);
+        if ((u64)egress / GROUP != shared.group) return XDP_DROP;
+        return (int)bpf_redirect_map(&members, 0, flags);
     }
     if (egress == shared.cpu_port) return send_to_cpu(context);
     u32 target = shared.interface_of_port[(u64)egress % PORTS];
