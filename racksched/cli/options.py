@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _RACK_FLAGS = {
     "servers": "how many servers",
     "workers": "workers on every server (7), or on each (4,4,7,7)",
-    "policy": f"{', '.join(POLICIES)}; the first is the default",
+    "policy": f"{', '.join(POLICIES)}, or your own FILE.p4.j2; the first is the default",
     "k": "servers sampled for each request (2)",
     "tracking": f"{', '.join(TRACKING_MODES)}; the first is the default",
     "hand_backs": "times that busy servers may give a request back, under idle-first",

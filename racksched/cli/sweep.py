@@ -9,9 +9,9 @@ from racksched.cli.display import print_json, print_table, progress
 from racksched.cli.workloads import print_workloads, workloads_json
 from racksched.errors import InputError, quoted, require_extra
 from racksched.experiments import sweep
-from racksched.model.rack import BASELINES, POLICIES, Rack
-from racksched.rackfile.kinds import choice, integer
-from racksched.rackfile.schema import LOAD
+from racksched.model.rack import Rack
+from racksched.rackfile.kinds import integer
+from racksched.rackfile.schema import LOAD, POLICY
 from racksched.simulator.settings import Settings
 
 IMAGE_KINDS = ("png", "svg")
@@ -21,7 +21,7 @@ _USUAL_POLICIES = ["random", "power-of-k", "idle-first"]
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_rack_options(parser)
     options.add_traffic_options(parser)
-    policy, load = options.checked(choice(POLICIES + BASELINES)), options.checked(LOAD)
+    policy, load = options.checked(POLICY), options.checked(LOAD)
     parser.add_argument(
         "--policies",
         type=lambda text: list(dict.fromkeys(map(policy, text.split(",")))),
@@ -40,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     simulate.add_requests_option(parser, 500_000)
     simulate.add_model_options(parser)
     options.add_switch_option(parser)
+    options.add_endpoints_option(parser)
     options.add_duration_option(parser, 10)
 
 
@@ -77,9 +78,10 @@ def run(args: argparse.Namespace) -> int:
         if simulated:
             points = sweep.sweep_simulator(racks, loads, settings, args.jobs, update)
         else:
-            points = sweep.sweep_testbed(
-                racks, loads, args.switch, args.duration, args.seed, update
-            )
+            from racksched.testbed.run import RunOptions
+
+            chosen = RunOptions(args.switch, args.duration, args.seed, endpoints=args.endpoints)
+            points = sweep.sweep_testbed(racks, loads, chosen, update)
     how = "simulated" if simulated else "emulated; latency over the time scale"
     workloads = ", ".join(dict.fromkeys(each.workload.name for each in racks[0].traffic))
     lossy = f"; requests that lost no packet at {settings.loss:.1%} loss" if settings.loss else ""

@@ -14,6 +14,7 @@ from racksched.simulator.traffic import at_load
 
 if TYPE_CHECKING:
     from racksched.simulator.results import Result
+    from racksched.testbed.run import RunOptions
 
 CSV_FORMAT = 1
 # Closer together where the curves turn upwards.
@@ -79,14 +80,12 @@ def sweep_simulator(
 def sweep_testbed(
     racks: Sequence[Rack],
     loads: Sequence[float],
-    switch: str,
-    duration: float,
-    seed: int,
+    options: "RunOptions",
     tell: Progress,
 ) -> list[Point]:
     """One run at a time, since runs that shared the cores would slow each other."""
     from racksched.codegen.plan import plan_for
-    from racksched.testbed.run import RunOptions, run_rack
+    from racksched.testbed.run import run_rack
 
     for rack in racks:
         plan_for(rack)  # refuses a baseline before the first run, not after it
@@ -94,7 +93,7 @@ def sweep_testbed(
     for rack in racks:
         for load in loads:
             loaded = at_load(rack, load)
-            figures = run_rack(loaded, RunOptions(switch, duration, seed)).to_json()
+            figures = run_rack(loaded, options).to_json()
             scale = figures["time_scale"]
             p50, p99 = (figures[key] and figures[key] / scale for key in ("p50_us", "p99_us"))
             points.append(
@@ -103,7 +102,7 @@ def sweep_testbed(
                     source=figures["switch"],
                     load=load,
                     offered_rps=sum(loaded.rate_rps(each) for each in loaded.traffic),
-                    throughput_rps=figures["completed"] * scale / duration,
+                    throughput_rps=figures["completed"] * scale / options.duration,
                     p50_us=p50,
                     p99_us=p99,
                     p99_low_us=None,

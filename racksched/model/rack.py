@@ -27,6 +27,8 @@ class Host:
     port: str  # a number, or a Tofino's front-panel "connector/channel"
     speed: str
     fec: str
+    lanes: int | None = None
+    autoneg: bool | None = None
     interface: str | None = None  # the XDP switch's own, which this host is cabled to
 
 
@@ -137,6 +139,9 @@ class Switch:
     mac: str = "02:00:00:00:00:01"
     cpu_port: int | None = None
     cpu_interface: str | None = None
+    bridging: bool = True
+    stages: int | None = None
+    relay_ports: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,7 +150,8 @@ class Rack:
     spare_servers: int
     clients: tuple[ClientHost, ...]
     uplink: Host | None
-    policy: str
+    policy: str  # a user's is its file's name, without the suffixes
+    policy_file: Path | None = None
     k: int
     tracking: str
     hand_backs: int
@@ -153,6 +159,7 @@ class Rack:
     custom_select: Path | None
     one_armed: bool
     services: tuple[Service, ...]
+    libraries: tuple[str, ...] = ()  # that native handlers and drivers link
     localities: tuple[Locality, ...]
     queues: tuple[Queue, ...]
     scheduler: Scheduler

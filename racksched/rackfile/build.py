@@ -1,5 +1,6 @@
 """Fills in a rack's defaults and checks what no single key can."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,9 @@ from racksched.base.usercode import Reference
 from racksched.errors import InputError
 from racksched.model.measured.layout import Hints
 from racksched.model.rack import (
+    BASELINES,
     DEFAULT_L4_PORT,
+    POLICIES,
     Health,
     Host,
     Locality,
@@ -24,7 +27,7 @@ from racksched.model.rack import (
     position,
 )
 from racksched.model.workload import is_distribution, parse_workload
-from racksched.rackfile.hosts import build_hosts
+from racksched.rackfile.hosts import PORT_SETTINGS, build_hosts
 from racksched.rackfile.kinds import Values
 from racksched.rackfile.schema import HINTS
 
@@ -47,11 +50,12 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
                 f"{where}the rack has no size; give --servers 8, or a file with `servers: 8`"
             )
         top["servers"], top.sources["servers"] = len(top["workers"]), top.sources["workers"]
-    switch = Switch(**{k: v for k, v in top.section("switch").items() if k not in ("speed", "fec")})
+    switch = _switch(top.section("switch"))
     listed = top.get("services") or [Values(top.where)]
     addresses = [each.get("address", top.get("anycast", DEFAULT_ANYCAST)) for each in listed]
     servers, clients, uplink = build_hosts(top, "workers" in overrides, {switch.mac, *addresses})
-    policy = top.get("policy", "power-of-k")
+    # A flag's path starts from the current folder.
+    policy, policy_file = _policy(top, Path() if "policy" in overrides else folder)
     default_hand_backs = IDLE_FIRST_HAND_BACKS if policy == "idle-first" else 0
     rack = Rack(
         servers=servers,
@@ -59,6 +63,7 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
         clients=clients,
         uplink=uplink,
         policy=policy,
+        policy_file=policy_file,
         k=top.get("k", min(2, len(servers))),
         tracking=top.get("tracking", "queue-length"),
         hand_backs=top.get("hand_backs", default_hand_backs),
@@ -66,6 +71,7 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
         custom_select=folder / top["custom_select"] if "custom_select" in top else None,
         one_armed=top.get("deployment") == "one-armed",
         services=_services(top, listed, addresses, servers),
+        libraries=tuple(top.get("libraries", ())),
         localities=tuple(
             Locality(each["name"], _members(each, servers)) for each in _named(top, "localities")
         ),
@@ -161,6 +167,25 @@ def _function(values: Values, key: str, *parameters: str) -> Reference | None:
     reference = Reference(values[key])
     reference.where, reference.parameters = values.sources[key], parameters
     return reference
+
+
+def _switch(values: Values) -> Switch:
+    own = {key: value for key, value in values.items() if key not in PORT_SETTINGS}
+    own["relay_ports"] = tuple(dict.fromkeys(own.get("relay_ports", ())))
+    return Switch(**own)
+
+
+def _policy(top: Values, folder: Path) -> tuple[str, Path | None]:
+    written = top.get("policy", "power-of-k")
+    if written in POLICIES + BASELINES:
+        return written, None
+    path = (folder / written).absolute()
+    name = re.sub(r"(?i)(\.p4)?(\.j2)?$", "", path.name)
+    if name.lower() in POLICIES + BASELINES or not re.fullmatch(r"\w[\w. +-]*", name):
+        raise top.error(
+            "policy", f"a policy takes its file's name, and {name!r} will not do; rename the file"
+        )
+    return name, path
 
 
 def _queue(values: Values) -> Queue:

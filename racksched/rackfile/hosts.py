@@ -9,6 +9,7 @@ from racksched.model.rack import ClientHost, Host, ServerHost
 from racksched.rackfile.kinds import Values
 
 DEFAULT_WORKERS = 7
+PORT_SETTINGS = ("speed", "fec", "lanes", "autoneg")
 _FIRST_SERVER = IPv4Address("10.0.1.1")
 _FIRST_CLIENT = IPv4Address("10.0.4.1")
 
@@ -116,6 +117,7 @@ class _Filler:
             "interface": self._interfaces.get(port),
             "speed": speed,
             "fec": host.get("fec", self._switch.get("fec", "rs" if needs_fec else "none")),
+            **{key: host.get(key, self._switch.get(key)) for key in ("lanes", "autoneg")},
         }
 
 
@@ -133,9 +135,9 @@ def _check_ports(top: Values, servers: tuple[Host, ...], others: tuple[Host, ...
     settings: dict[str, Host] = {}
     for host in (*servers, *others):
         first = settings.setdefault(host.port, host)
-        if (first.speed, first.fec) != (host.speed, host.fec):
+        if any(getattr(first, key) != getattr(host, key) for key in PORT_SETTINGS):
             raise top.error(
                 "servers",
-                f"{first.name} and {host.name} share port {host.port} but not its speed and fec; "
-                "make them equal",
+                f"{first.name} and {host.name} share port {host.port} but not its speed and fec, "
+                "lanes and autoneg; make them equal",
             )

@@ -107,6 +107,13 @@ def choice(options: Sequence[str]) -> Scalar:
     return Scalar(convert, {"enum": list(options)})
 
 
+def one_of(*options: int) -> Scalar:
+    def convert(text: str) -> int:
+        return int(choice([str(option) for option in options]).convert(text))
+
+    return Scalar(convert, {"enum": list(options)})
+
+
 def matching(pattern: str, remedy: str) -> Scalar:
     def convert(text: str) -> str:
         if not re.fullmatch(pattern, text):

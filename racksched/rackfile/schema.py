@@ -30,6 +30,7 @@ from racksched.rackfile.kinds import (
     matching,
     microseconds,
     number,
+    one_of,
     seconds,
 )
 
@@ -38,6 +39,8 @@ LOAD = number(0.001, 4)
 PACKETS = integer(1, wire.MAX_PACKETS)
 _SPEED = choice(("1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"))
 _FEC = choice(("none", "rs", "fc"))
+_LANES = one_of(1, 2, 4, 8)
+_LIBRARY = matching(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,62}", "name it as -l does, like rocksdb")
 _WORKERS = integer(1, 1024)
 _L4_PORT = integer(1, 65535)
 _SERVER_NAMES = Many(NAME, MAX_SERVERS)
@@ -45,7 +48,9 @@ _INTERFACE = matching(
     r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}",
     "give an interface's name as `ip link` shows it, like eth1",
 )
-_FUNCTION = matching(r"[^:\x00-\x1f]{1,200}:[A-Za-z_][A-Za-z0-9_]*", "write file.py:function")
+_FUNCTION = matching(
+    r"[^:\x00-\x1f]{1,200}:[A-Za-z_][A-Za-z0-9_]*", "write file.py:function or file.c:function"
+)
 
 
 def _version(text: str) -> int:
@@ -54,6 +59,18 @@ def _version(text: str) -> int:
             f"this release reads version {FORMAT_VERSION}, not {quoted(text)}; upgrade RackSched"
         )
     return FORMAT_VERSION
+
+
+def _policy(text: str) -> str:
+    if text.lower().endswith((".j2", ".p4")):
+        return str(TEXT.convert(text))
+    try:
+        return str(choice(POLICIES + BASELINES).convert(text))
+    except InputError as error:
+        raise InputError(f"{error}, or name a FILE.p4.j2") from None
+
+
+POLICY = Scalar(_policy, {"anyOf": [{"enum": [*POLICIES, *BASELINES]}, {"pattern": r"\.(j2|p4)$"}]})
 
 
 def _unit(text: str) -> str:
@@ -75,6 +92,8 @@ _HOST: dict[str, tuple[Kind, str]] = {
     "interface": (_INTERFACE, "The XDP switch's Linux interface that it is cabled to."),
     "speed": (_SPEED, "The port's speed on a Tofino."),
     "fec": (_FEC, "The port's error correction on a Tofino."),
+    "lanes": (_LANES, "The lanes that the port takes on a Tofino."),
+    "autoneg": (BOOLEAN, "Whether the port autonegotiates on a Tofino."),
 }
 _SERVER = Section(_HOST | {"workers": (_WORKERS, "Requests that it runs at once.")})
 _CLIENT = Section(
@@ -91,7 +110,7 @@ _SERVICE = Section(
         "address": (ADDRESS, "Its anycast address."),
         "l4_port": (_L4_PORT, "Its UDP or TCP port."),
         "protocol": (choice(("udp", "tcp")), "Its transport protocol."),
-        "handler": (_FUNCTION, "The Python function that serves it."),
+        "handler": (_FUNCTION, "The Python or C function that serves it."),
     }
 )
 _LOCALITY = Section(
@@ -120,7 +139,7 @@ _TRAFFIC = Section(
         "client": (NAME, "The client that sends it."),
         "packets": (PACKETS, "Packets in each request."),
         "steps": (integer(1, wire.MAX_STEPS), "Dependent requests in each set."),
-        "driver": (_FUNCTION, "The Python function that makes and checks each call."),
+        "driver": (_FUNCTION, "The Python or C function that makes and checks each call."),
     }
 )
 _SCHEDULER = Section(
@@ -164,6 +183,11 @@ _SWITCH = Section(
         "cpu_interface": (NAME, "A Tofino's kernel interface for that port."),
         "speed": (_SPEED, "The speed of ports that name none."),
         "fec": (_FEC, "The error correction of ports that name none."),
+        "lanes": (_LANES, "The lanes of ports that name none."),
+        "autoneg": (BOOLEAN, "Whether ports autonegotiate, unless they say."),
+        "bridging": (BOOLEAN, "Carry ordinary traffic: bridging, flooding, VLAN tags and ping."),
+        "stages": (one_of(12, 20), "The chip's stages: 12 for a Tofino 2M."),
+        "relay_ports": (Many(PORT, 64), "Spare ports, looped back to carry other pipes' requests."),
     }
 )
 
@@ -175,7 +199,7 @@ RACK = Section(
         "spare_servers": (integer(0, 128), "Room for servers that are added later."),
         "clients": (Hosts(_CLIENT, 128), "How many clients, or a list of them."),
         "uplink": (Section(_HOST), "The router that gets all other IPv4 traffic."),
-        "policy": (choice(POLICIES + BASELINES), "How the switch picks a server."),
+        "policy": (POLICY, "How the switch picks a server: a name, or a FILE.p4.j2."),
         "k": (integer(1, 8), "Servers sampled for each request."),
         "tracking": (choice(TRACKING_MODES), "How the switch learns each server's load."),
         "hand_backs": (integer(0, 16), "Times that busy servers may give one request back."),
@@ -185,6 +209,7 @@ RACK = Section(
         "l4_port": (_L4_PORT, "The port that clients send to."),
         "deployment": (choice(("top-of-rack", "one-armed")), "Where the scheduler sits."),
         "services": (Many(_SERVICE, 16), "The applications on the rack."),
+        "libraries": (Many(_LIBRARY, 32), "The libraries that native handlers and drivers link."),
         "localities": (Many(_LOCALITY, 15), "Named sets of servers."),
         "queues": (Many(_QUEUE, 16), "The queues on every server."),
         "scheduler": (_SCHEDULER, "Scheduling within a server."),

@@ -195,3 +195,24 @@ def test_health_takes_zero_for_off_and_keeps_its_back_offs_in_order():
         load_rack(servers=2, health={"max_back_off": "1s"})
     with pytest.raises(InputError, match="neither true nor false"):
         load_rack(servers=2, health={"fail_open": "maybe"})
+
+
+def test_ports_take_the_switchs_settings_unless_they_have_their_own():
+    switch = {"lanes": 2, "autoneg": "off", "stages": 12, "relay_ports": "5, 6/1", "bridging": "no"}
+    rack = load_rack(servers=[{"lanes": 4, "autoneg": True}], switch=switch, libraries="rocksdb")
+    assert [(host.lanes, host.autoneg) for host in rack.hosts] == [(4, True), (2, False)]
+    assert (rack.switch.stages, rack.switch.relay_ports) == (12, ("5", "6/1"))
+    assert (rack.switch.bridging, rack.libraries) == (False, ("rocksdb",))
+    with pytest.raises(InputError, match="share port 3 but not"):
+        load_rack(servers=[{"port": 3, "lanes": 1}, {"port": 3}])
+
+
+def test_a_policy_file_is_found_from_where_it_was_named(tmp_path, monkeypatch):
+    (path := tmp_path / "racks/rack.yaml").parent.mkdir()
+    path.write_text("servers: 2\npolicy: My.v2.p4.j2\n")
+    monkeypatch.chdir(tmp_path)
+    rack = load_rack(path)
+    assert (rack.policy, rack.policy_file) == ("My.v2", path.parent / "My.v2.p4.j2")
+    assert load_rack(path, policy="other.p4.j2").policy_file == tmp_path / "other.p4.j2"
+    with pytest.raises(InputError, match="rename the file"):
+        load_rack(path, policy="random.p4.j2")
