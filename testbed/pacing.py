@@ -44,10 +44,15 @@ def choose_time_scale(rack: Rack, transport: str = "socket", pace: Pace = USUAL_
     return float(math.ceil(scale / step) * step)
 
 
+def slowest_request(rack: Rack, time_scale: float) -> float:
+    """Wall-clock seconds of work that hardly any request exceeds."""
+    slowest = max(each.workload.quantile_us(0.9999) * each.steps for each in rack.traffic)
+    return slowest * time_scale / 1e6
+
+
 def stretch_timing(rack: Rack, time_scale: float) -> Rack:
     """Lengthen time-outs that the stretched service times would trip."""
-    slowest = max(each.workload.quantile_us(0.9999) * each.steps for each in rack.traffic)
-    slowest *= time_scale / 1e6
+    slowest = slowest_request(rack, time_scale)
     timing = rack.timing
     deadline = max(timing.deadline, 6 * slowest)
     timing = replace(

@@ -31,6 +31,7 @@ from racksched.testbed.switches import as_software, choose_endpoints, choose_swi
 from racksched.testbed.wiring import wire_up
 
 _START_TIMEOUT = 120.0
+_CONTROL_PLANE = ("switch", "controller")
 _CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal.SIGILL)
 
 
@@ -64,11 +65,11 @@ class Testbed:
         self.rack = setup.rack
         self.folder = runtime_folder(name or f"run-{secrets.token_hex(4)}")
         self.crashes: list[str] = []  # servers whose own handlers ended them
-        self._wiring = wire_up(setup)
+        self.wiring = wire_up(setup)
         self._parts: dict[str, Process] = {}
 
     def __enter__(self) -> "Testbed":
-        self.network = Network(self._wiring, self.folder)
+        self.network = Network(self.wiring, self.folder)
         try:
             self._start_all()
         except BaseException:
@@ -121,7 +122,7 @@ class Testbed:
     def start_switch(self) -> None:
         command = switch_command(
             self.setup.switch,
-            self._wiring.switch_ports,
+            self.wiring.switch_ports,
             software_ports(self.rack).cpu,
             f"unix:{self.folder}/p4runtime.sock",
             self.setup.seed,
@@ -145,7 +146,11 @@ class Testbed:
     @contextmanager
     def control_plane_in_background(self) -> Iterator[None]:
         """While the ends poll, so that its milliseconds of Python do not land in their tails."""
-        parts = [self._parts[part] for part in ("switch", "controller") if self.setup.spin]
+        parts = [
+            process
+            for part, process in self._parts.items()
+            if self.setup.spin and part in _CONTROL_PLANE
+        ]
         for process in parts:
             process.renice(19)
         try:

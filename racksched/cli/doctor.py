@@ -1,19 +1,23 @@
 import argparse
 import os
 import shutil
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 from racksched.base.cbuild import find_c_compiler
 from racksched.cli.display import print_json
-from racksched.cli.options import add_json_option
+from racksched.cli.options import add_json_option, add_name_option, ask_controller
 from racksched.codegen.compilers import P4C_HOME, STUDIO_HOME, find_compiler
+from racksched.errors import RackSchedError
 from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.network import HELPERS, missing_packages, namespace_problem
 from racksched.testbed.switches import BMV2, BMV2_HOME
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("rack", nargs="?", type=Path, help="check this live rack, not the machine")
+    add_name_option(parser)
     add_json_option(parser)
 
 
@@ -53,7 +57,37 @@ def _checks() -> list[tuple[str, object, str, str]]:
     ]
 
 
+def _check_rack(args: argparse.Namespace) -> int:
+    from racksched.base.localrpc import NobodyListening
+    from racksched.deploy.checkup import ControllerView, check_rack
+    from racksched.rackfile import load_rack
+
+    rack, controller, findings = load_rack(args.rack), None, []
+    with suppress(NobodyListening):
+        differences = ask_controller(args, "apply", path=str(args.rack.resolve()), dry_run=True)
+        controller = ControllerView(differences, lambda: ask_controller(args, "status"))
+    for finding in check_rack(rack, controller):
+        findings.append(finding._asdict())
+        if not args.json:
+            print(
+                f"{'FAILED' if finding.fault else 'ok':<8}{finding.hop}: {finding.text}", flush=True
+            )
+        if finding.fault:
+            break
+    if not findings:
+        raise RackSchedError(
+            f"this is no host of this rack, and no controller called {args.name!r} runs here; "
+            "run it on a client, or beside the controller with its --name"
+        )
+    fault = findings[-1] if findings[-1]["fault"] else None
+    if args.json:
+        print_json({"checks": findings, "fault": fault})
+    return 1 if fault else 0
+
+
 def run(args: argparse.Namespace) -> int:
+    if args.rack:
+        return _check_rack(args)
     checks = _checks()
     if args.json:
         pieces = {

@@ -6,8 +6,21 @@ from racksched.cli import options
 from racksched.cli.display import progress
 from racksched.cli.report import conclude
 from racksched.errors import InputError, require_extra
+from racksched.rackfile.kinds import seconds
 
-NAMES = ("loss", "server-crash", "switch-restart", "controller-restart", "reconfigure", "overflow")
+NAMES = (
+    "loss",
+    "server-crash",
+    "switch-restart",
+    "controller-restart",
+    "reconfigure",
+    "overflow",
+    "surge",
+    "black-hole",
+    "hung-server",
+    "rolling-restart",
+    "cold-start",
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -17,7 +30,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_switch_option(parser)
     options.add_endpoints_option(parser)
     options.add_time_scale_option(parser, None)
-    options.add_duration_option(parser, 10)
+    parser.add_argument(
+        "--duration",
+        type=options.checked(seconds("s")),
+        help="wall-clock seconds of traffic (10, or what a rolling restart needs)",
+    )
     parser.add_argument("--plot", type=Path, help="draw throughput and p99 to a PNG or SVG file")
     parser.add_argument(
         "--without-remedy", action="store_true", help="turn the remedy off, to see the drill fail"
@@ -32,7 +49,10 @@ def run(args: argparse.Namespace) -> int:
         args.servers = "8"
     args.packets = args.packets or 3
     args.load = args.load or (None if args.rack else 0.6)
+    kind = DRILLS[args.drill]
+    args.policy = args.policy or (None if args.rack else kind.usual_policy)
     rack = options.rack_from(args)
+    args.duration = args.duration or kind.usual_duration(rack)
     if args.plot:
         if args.plot.suffix.lower() not in (".png", ".svg"):
             raise InputError(f"--plot: cannot draw {args.plot}; end its name in .png or .svg")
@@ -41,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     chosen = RunOptions(
         args.switch, args.duration, args.seed, time_scale=args.time_scale, endpoints=args.endpoints
     )
-    drill = DRILLS[args.drill](rack, chosen, remedy=not args.without_remedy)
+    drill = kind(rack, chosen, remedy=not args.without_remedy)
     with progress(args.drill, args.duration) as update:
         report = drill.run(update)
     if args.plot:

@@ -17,7 +17,7 @@ from racksched.errors import InputError, RackSchedError, quoted, unknown_name
 # Each has a module of its name, with `configure(parser)` and `run(args)`.
 COMMANDS = {
     "init": "write a starting rack file",
-    "doctor": "say what this machine has, and what it lacks",
+    "doctor": "say what this machine lacks, or where a live rack fails",
     "generate": "write the rack's P4 program",
     "compile": "compile the program, and show what it takes of a Tofino",
     "run": "drive the rack in Mininet, and report",

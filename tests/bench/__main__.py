@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-NAMES = ("speed", "policies", "controller", "memory", "model", "simulator", "max_loads")
+NAMES = (
+    "xdp",
+    "overload",
+    "speed",
+    "policies",
+    "controller",
+    "memory",
+    "model",
+    "simulator",
+    "max_loads",
+)
 
 failed = [
     name

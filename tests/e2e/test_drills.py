@@ -1,7 +1,14 @@
 import pytest
 
 from racksched.cli.drill import NAMES
-from tests.support.tools import BMV2_IN_FULL, BUILTIN, light_run, needs_testbed, racksched_json
+from tests.support.tools import (
+    BMV2_IN_FULL,
+    BUILTIN,
+    XDP_IN_FULL,
+    light_run,
+    needs_testbed,
+    racksched_json,
+)
 
 pytestmark = needs_testbed
 # Short and light, so that a busy machine keeps up.
@@ -13,13 +20,18 @@ BROKEN_WITHOUT_REMEDY = {
     "controller-restart": "it adopted the switch",
     "reconfigure": "no request reached two servers",
     "overflow": "no request reached two servers",
+    "surge": "two deadlines after the surge",
+    "black-hole": "it was taken out",
+    "hung-server": "it was taken out",
+    "rolling-restart": "no request ran twice",
+    "cold-start": "it was eased in",
 }
 
 
 @pytest.mark.parametrize(
     "flags", [SHORT, pytest.param(("--servers", 8), marks=pytest.mark.full)], ids=["short", "usual"]
 )
-@pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
+@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
 @pytest.mark.parametrize("name", NAMES)
 def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
     plot = tmp_path / "plot.png"
@@ -28,14 +40,16 @@ def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
     assert (result["affinity_violations"], result["stale_entries"], result["lost"]) == (0, 0, 0)
     if name in ("controller-restart", "reconfigure", "overflow"):
         assert (result["strays"], result["reexecuted"]) == (0, 0)
-    assert result["sent"] == result["completed"] + result["cut_off_timed_out"]
+    excused = {"surge": "refused", "black-hole": "failed", "hung-server": "refused"}.get(name)
+    assert result["sent"] == result["completed"] + result["cut_off_timed_out"] + result.get(
+        excused, 0
+    )
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
 @pytest.mark.parametrize("name", NAMES)
-def test_each_drill_fails_without_its_remedy(name):
-    result = racksched_json(
-        "drill", name, *SHORT, "--switch", "builtin", "--without-remedy", status=1
-    )
+def test_each_drill_fails_without_its_remedy(name, switch):
+    result = racksched_json("drill", name, *SHORT, "--switch", switch, "--without-remedy", status=1)
     broken = [promise for promise, held in result["promises"].items() if not held]
     assert any(promise.startswith(BROKEN_WITHOUT_REMEDY[name]) for promise in broken)

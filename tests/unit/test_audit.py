@@ -3,7 +3,7 @@ import pytest
 from racksched.protocol.wire import PacketType
 from racksched.server_agent.journal import Happened, Line
 from racksched.testbed.audit import Trace
-from racksched.testbed.drills import explains_stray
+from racksched.testbed.drills.clean import explains_stray
 from racksched.testbed.shim import Fault
 
 FIRST, LATER, RETRY, REPLY = list(PacketType)[:4]

@@ -1,38 +1,23 @@
-"""The six drills."""
+"""The drills in which something is lost, stops or changes."""
 
 import math
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 from racksched.client.load import Outcome
 from racksched.model.rack import ReqTable, Timing
 from racksched.protocol.wire import PacketType
 from racksched.server_agent.journal import Happened
 from racksched.testbed.audit import Key, Trace
-from racksched.testbed.drill import Drill
+from racksched.testbed.drills.drill import Drill, arrivals, with_rack, with_timing
 from racksched.testbed.run import Report
 from racksched.testbed.settings import Faults, Setup
 from racksched.testbed.shim import Fault, read_faults
 
 # Longer than any packet is on its way, even on a busy machine.
 _IN_FLIGHT = 0.25
-
-
-def _with(setup: Setup, **changes: Any) -> Setup:
-    return replace(setup, rack=replace(setup.rack, **changes))
-
-
-def _retrying(setup: Setup, retry: float, **changes: float) -> Setup:
-    return _with(setup, timing=replace(setup.rack.timing, retry=retry, **changes))
-
-
-def _arrivals(report: Report, server: str, start: float, end: float) -> int:
-    """Requests whose first packet to arrive anywhere reached `server` between two times."""
-    firsts = (trace.lines[0] for trace in report.traces.values() if trace.lines)
-    return sum(name == server and start <= line.time <= end for name, line in firsts)
 
 
 class Loss(Drill):
@@ -43,7 +28,7 @@ class Loss(Drill):
 
     def prepare(self, setup: Setup) -> Setup:
         deadline = setup.rack.timing.deadline
-        setup = _retrying(setup, deadline / 25 if self.remedy else deadline)
+        setup = with_timing(setup, retry=deadline / 25 if self.remedy else deadline)
         return replace(setup, faults=Faults())
 
     @cached_property
@@ -91,14 +76,13 @@ class ServerCrash(Drill):
     def prepare(self, setup: Setup) -> Setup:
         self._victim = setup.rack.servers[len(setup.rack.servers) // 2].name
         setup = replace(setup, apart=(self._victim,))
-        setup = _retrying(setup, setup.rack.timing.deadline / 6, dead_after=Timing.dead_after)
-        return (
-            setup if self.remedy else _retrying(setup, setup.rack.timing.retry, dead_after=math.inf)
+        setup = with_timing(
+            setup, retry=setup.rack.timing.deadline / 6, dead_after=Timing.dead_after
         )
+        return setup if self.remedy else with_timing(setup, dead_after=math.inf)
 
     def _delivered(self) -> int:
-        servers = self.testbed.status()["servers"]
-        return int(next(each["packets"] for each in servers if each["name"] == self._victim))
+        return int(self.server_status(self._victim)["packets"])
 
     def script(self) -> Iterator[float]:
         yield 0.2
@@ -117,7 +101,7 @@ class ServerCrash(Drill):
         return self._victim in early or (blind and not trace.is_split)
 
     def judge(self, report: Report) -> None:
-        returned = _arrivals(report, self._victim, self._restarted, time.monotonic())
+        returned = arrivals(report, self._victim, self._restarted, time.monotonic())
         self.promises["it got requests again once it had restarted"] = returned > 0
 
 
@@ -128,7 +112,7 @@ class SwitchRestart(Drill):
 
     def prepare(self, setup: Setup) -> Setup:
         self._back = 0.0
-        return _retrying(setup, setup.rack.timing.deadline / 3)
+        return with_timing(setup, retry=setup.rack.timing.deadline / 3)
 
     def script(self) -> Iterator[float]:
         yield 0.2
@@ -196,7 +180,7 @@ class Reconfigure(Drill):
         self._times: list[float] = []
         servers = setup.rack.servers
         self._removed, self._drained = servers[len(servers) // 2].name, servers[0].name
-        return setup if self.remedy else _with(setup, req_table=ReqTable(1, 2))
+        return setup if self.remedy else with_rack(setup, req_table=ReqTable(1, 2))
 
     def script(self) -> Iterator[float]:
         changes = ("remove", "drain", "add", "add")
@@ -220,8 +204,8 @@ class Reconfigure(Drill):
         for number, server in enumerate((self._removed, self._drained)):
             out, back = self._times[2 * number + 1] + _IN_FLIGHT, self._times[2 * number + 4]
             self.promises[f"{server} got no new request while it was out, and did again after"] = (
-                _arrivals(report, server, out, back) == 0
-                and _arrivals(report, server, back, time.monotonic()) > 0
+                arrivals(report, server, out, back) == 0
+                and arrivals(report, server, back, time.monotonic()) > 0
             )
 
 
@@ -229,20 +213,10 @@ class Overflow(Drill):
     """The remedy is the hash fallback."""
 
     def prepare(self, setup: Setup) -> Setup:
-        setup = _with(setup, req_table=ReqTable(3, 16))
+        setup = with_rack(setup, req_table=ReqTable(3, 16))
         by_policy = "server = meta.fallback[ID_BITS]", "server = meta.choice[ID_BITS] & SERVER_MASK"
         return setup if self.remedy else replace(setup, sabotage=by_policy)
 
     def judge(self, report: Report) -> None:
         report.figures["overflows"] = self.testbed.status()["overflows"]
         self.promises["requests overflowed the table"] = report.figures["overflows"] > 0
-
-
-DRILLS: dict[str, type[Drill]] = {
-    "loss": Loss,
-    "server-crash": ServerCrash,
-    "switch-restart": SwitchRestart,
-    "controller-restart": ControllerRestart,
-    "reconfigure": Reconfigure,
-    "overflow": Overflow,
-}

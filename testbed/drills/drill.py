@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
-from racksched.client.load import LoadOptions, Outcome
+from racksched.client.load import LoadOptions, Offered, Outcome
 from racksched.errors import InputError, RackSchedError
 from racksched.model.rack import Rack, Timing
 from racksched.testbed.audit import Key, Trace
@@ -29,11 +29,26 @@ _MEANINGS = {
 }
 
 
+def with_rack(setup: Setup, **changes: Any) -> Setup:
+    return replace(setup, rack=replace(setup.rack, **changes))
+
+
+def with_timing(setup: Setup, **changes: float) -> Setup:
+    return with_rack(setup, timing=replace(setup.rack.timing, **changes))
+
+
+def arrivals(report: Report, server: str, start: float, end: float) -> int:
+    """Requests whose first packet to arrive anywhere reached `server` between two times."""
+    firsts = (trace.lines[0] for trace in report.traces.values() if trace.lines)
+    return sum(name == server and start <= line.time <= end for name, line in firsts)
+
+
 class Drill:
     # Figures that must be 0, besides affinity_violations and stale_entries.
     zeros: ClassVar[tuple[str, ...]] = ("lost", "strays", "reexecuted")
     fewest_servers = 1
     packet_gap = 0.0
+    usual_policy: ClassVar[str | None] = None  # one that the fault would hurt, if none is given
     most_packets = 20_000  # a second, which leaves room for restarts and retries
     testbed: Testbed
 
@@ -47,10 +62,34 @@ class Drill:
         self.events: list[tuple[float, str]] = []  # on the monotonic clock
         self.promises: dict[str, bool] = {}
         self._over = threading.Event()
-        setup = set_up(rack, options, self.most_packets)
-        rack = stretch_timing(replace(setup.rack, timing=Timing(1.5, 3.0, 4.0)), setup.time_scale)
+        setup = set_up(self.at_its_busiest(rack), options, self.most_packets)
+        self.load = LoadOptions(
+            options.duration, options.seed, setup.time_scale, "socket", self.packet_gap
+        )
+        rack = stretch_timing(
+            replace(setup.rack, traffic=rack.traffic, timing=Timing(1.5, 3.0, 4.0)),
+            setup.time_scale,
+        )
         # Restarts need a core too.
         self.setup = self.prepare(replace(setup, rack=rack, spin=False))
+
+    @classmethod
+    def usual_duration(cls, rack: Rack) -> float:
+        return 10.0
+
+    def at_its_busiest(self, rack: Rack) -> Rack:
+        """What the time scale must suit."""
+        return rack
+
+    def before_traffic(self) -> None:
+        """Runs once the rack is up."""
+
+    def complete(self, offered: Offered) -> None:
+        """Add any requests that the script sent."""
+
+    def server_status(self, name: str) -> dict[str, Any]:
+        servers: list[dict[str, Any]] = self.testbed.status()["servers"]
+        return next(each for each in servers if each["name"] == name)
 
     def prepare(self, setup: Setup) -> Setup:
         return setup
@@ -75,18 +114,16 @@ class Drill:
         return now
 
     def run(self, on_progress: Progress = lambda _: None) -> Report:
-        options, setup = self.options, self.setup
-        load = LoadOptions(
-            options.duration, options.seed, setup.time_scale, "socket", self.packet_gap
-        )
-        with Testbed(setup) as self.testbed, ThreadPoolExecutor(1) as pool:
+        with Testbed(self.setup) as self.testbed, ThreadPoolExecutor(1) as pool:
+            self.before_traffic()
             script = pool.submit(self._perform, time.monotonic())
             try:
-                offered = offer(self.testbed, load, on_progress)
+                offered = offer(self.testbed, self.load, on_progress)
             except BaseException:
                 self._over.set()
                 raise
             script.result()
+            self.complete(offered)
             stale = self._stale_entries()
             report = measure(self.testbed, offered)
             self._count(report)
