@@ -67,7 +67,7 @@ def compile_program(program: Program) -> Compiled:
             f"no Tofino compiler (bf-p4c, or p4c with its Tofino back end) is on PATH or under "
             f"$SDE_INSTALL; see {STUDIO_HOME}"
         )
-    command = [str(compiler), *compile_arguments(program.target)]
+    command = [str(compiler), *compile_arguments(program.chip)]
     identity = program.digest, stamp(compiler), command
     folder = cached_folder(identity, lambda scratch: _run(program, command, scratch))
     return Compiled(folder, compiler)

@@ -1,6 +1,13 @@
-"""Numbers that the generated program and the controller must agree on."""
+"""Names and numbers that the generated program and the controller must agree on."""
 
 from enum import IntEnum
+
+PROGRAM_PREFIX = "RackSched."
+
+# Keys and arguments go in the order that the program declares. A prefix is (value, length).
+Key = tuple[int, ...]
+Action = tuple[str, tuple[int, ...]]
+Entries = dict[Key, Action]
 
 # Goes up when a controller could no longer drive the program that an earlier release made.
 REVISION = 2
@@ -11,6 +18,9 @@ SCAN_WORDS = 32
 SCAN_SLOTS = BITMAP_WORD_BITS * SCAN_WORDS
 MAX_HAND_BACKS = 16
 RESULT_BITS = 3
+# v1model floods to one multicast group. A Tofino has one for each port, of all the other ports.
+FLOOD_GROUP = 1
+FIRST_FLOOD_GROUP = 1 << 9
 
 # After the Ethernet header, and followed by a RackSched header.
 CONTROL_FIELDS = (
@@ -23,10 +33,23 @@ CONTROL_FIELDS = (
 
 class ControlOp(IntEnum):
     RECLAIM = 1
-    # The rest are for v1model, whose registers P4Runtime cannot read.
+    # These three are for v1model, whose registers P4Runtime cannot read.
     SCAN = 2
     READ_SLOT = 3
     READ_LOAD = 4
+    # For the counting tree, on every target.
+    SET_FREE = 5
+
+
+class LoadOp(IntEnum):
+    """What a packet does with the servers' loads."""
+
+    NONE = 0
+    SAMPLE = 1
+    REPORT = 2
+    ADD = 3
+    SUBTRACT = 4
+    RECOUNT = 5
 
 
 class Result(IntEnum):
@@ -58,3 +81,5 @@ class Event(IntEnum):
     CONTROL = 11
     RECLAIMED = 12
     RESUBMITTED = 13
+    FILTERED = 14
+    RELAYED = 15

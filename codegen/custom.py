@@ -1,8 +1,8 @@
-"""Renders a user's own `control Pick`, so that its errors name the user's file and line."""
+"""Renders a user's own policy, so that its errors name the user's file and line."""
 
 import re
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import jinja2
@@ -10,10 +10,9 @@ from jinja2.ext import Extension
 from jinja2.lexer import Token, TokenStream
 
 from racksched.base.textfile import read_text
+from racksched.codegen.plan import MAX_TEMPLATE_BYTES, template_of
 from racksched.errors import InputError
 from racksched.model.rack import Rack
-
-_MAX_BYTES = 1 << 16
 
 
 class _NumberLines(Extension):
@@ -28,14 +27,12 @@ class _NumberLines(Extension):
             yield token
 
 
-def render_custom_select(rack: Rack, k: int, least: Callable[[str, str], str]) -> str:
-    if (path := rack.custom_select) is None:
+def render_custom_select(rack: Rack, names: Mapping[str, object]) -> str:
+    if (path := template_of(rack)) is None:
         return ""
     from jinja2.sandbox import SandboxedEnvironment
 
-    if not path.is_file():
-        raise rack.error("custom_select", f"{path} is not a file; check the path")
-    text = read_text(path, _MAX_BYTES) + "\n\n"
+    text = read_text(path, MAX_TEMPLATE_BYTES) + "\n\n"
     sandbox = SandboxedEnvironment(
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -43,7 +40,7 @@ def render_custom_select(rack: Rack, k: int, least: Callable[[str, str], str]) -
         extensions=[_NumberLines],
     )
     try:
-        numbered = sandbox.from_string(text).render(k=k, min=least)
+        numbered = sandbox.from_string(text).render(names)
     except Exception as error:  # a template can raise anything
         raise InputError(f"{path}:{_line_of(error)}: {error}; fix the template") from None
     return "\n".join(_with_line_directives(numbered, _shown(path))).rstrip() + "\n"
@@ -83,5 +80,5 @@ def check_custom_select(path: Path, files: Mapping[str, str], entry: str) -> Non
         # p4c and the Tofino compiler take more of the language than ours does.
         if "built-in compiler" not in message:
             if name != _shown(path):
-                line, message = "1", f"{message} (where {where} uses control Pick)"
+                line, message = "1", f"{message} (where {where} uses your control)"
             raise InputError(f"{path}:{line}: {message}") from None

@@ -12,9 +12,10 @@ import jinja2
 from racksched.codegen import contract
 from racksched.codegen.custom import check_custom_select, render_custom_select
 from racksched.codegen.layout import Layout
-from racksched.codegen.limits import check_fits
+from racksched.codegen.limits import check_fits, chip_of
 from racksched.codegen.metadata import metadata_for
-from racksched.codegen.plan import Plan, plan_for
+from racksched.codegen.plan import Plan, plan_for, template_of
+from racksched.codegen.policy_names import names_for
 from racksched.model.rack import Rack
 from racksched.protocol import wire
 
@@ -27,6 +28,8 @@ class Program:
     plan: Plan
     files: Mapping[str, str]
     fingerprint: str  # of the plan; unlike the digest, it outlasts a change of wording
+
+    chip: str  # the target, or tofino2m
 
     @property
     def digest(self) -> str:
@@ -52,17 +55,17 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
     }
     template = _environment().get_template
     context["arch"] = template(f"{layer}/externs.j2").make_module(context)
-    custom = render_custom_select(rack, plan.candidates, context["arch"].min)
+    custom = render_custom_select(rack, names_for(plan, context["arch"]))
     fingerprint = hashlib.sha256(repr((contract.REVISION, plan, custom)).encode()).hexdigest()[:16]
-    context |= {"custom_select": custom, "fingerprint": fingerprint}
+    context |= {"picks": bool(custom) and not plan.user_policy, "fingerprint": fingerprint}
     parts = ["headers", "parser", *(step.file for step in layout.steps), "racksched"]
     sources = {f"{part}.p4": f"{part}.p4.j2" for part in parts}
     sources["pipeline.p4"] = f"{layer}/pipeline.p4.j2"
     files = {name: _indent(template(source).render(context)) for name, source in sources.items()}
-    if rack.custom_select:
+    if path := template_of(rack):
         files["pick.p4"] = custom
-        check_custom_select(rack.custom_select, files, ENTRY_FILE)
-    return Program(target, plan, files, fingerprint)
+        check_custom_select(path, files, ENTRY_FILE)
+    return Program(target, plan, files, fingerprint, chip_of(rack, target))
 
 
 @cache

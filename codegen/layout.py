@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from racksched.codegen import contract
-from racksched.codegen.contract import ControlOp, Event
+from racksched.codegen.contract import ControlOp, Event, LoadOp
 from racksched.codegen.plan import SERVER_BITS, Plan, bits_for
 from racksched.protocol.wire import PacketType
 
@@ -38,11 +38,11 @@ class Register:
     index_type: str
     size: int | str
     halves: tuple[Half, Half] | None = None
-    half_type: str | None = None
+    answer_type: str | None = None  # if not the cell's
 
     @property
     def result_type(self) -> str:
-        return self.half_type or self.type
+        return self.answer_type or self.type
 
     @property
     def plain_type(self) -> str:
@@ -92,6 +92,32 @@ class Stage:
 
 
 @dataclass(frozen=True)
+class Level:
+    """Of the counting tree."""
+
+    bit: int
+    plan: Plan
+
+    @property
+    def number(self) -> int:
+        return self.bit + 1
+
+    @property
+    def nodes(self) -> Register:
+        index = f"bit<{bits_for(self.plan.groups) + self.bit}>"
+        return Register("nodes", "count_t", index, self.plan.groups << self.bit, None, "bit<1>")
+
+    @property
+    def node(self) -> str:
+        return f"meta.group ++ meta.leaf[{self.bit - 1}:0]" if self.bit else "meta.group"
+
+    @property
+    def entries(self) -> int:
+        """Each node has one for requests and two for reports, for each throw of the dice."""
+        return 6 * self.plan.groups << self.bit
+
+
+@dataclass(frozen=True)
 class Transport:
     name: str
     number: int
@@ -117,32 +143,41 @@ class Step:
 
 class Layout:
     server_bits = SERVER_BITS
+    last_place = (1 << 16 - SERVER_BITS) - 1
+    counted_bit = 7
 
     def __init__(self, plan: Plan, inspects: bool) -> None:
         """`inspects` is for a switch whose registers are read by control packets."""
-        self._plan, self._inspects = plan, inspects
+        self._plan = plan
         self.group_bits = bits_for(plan.groups)
         self.pool_bits = bits_for(plan.pools)
         self.queue_bits = bits_for(plan.queues) if plan.queues > 1 else 0
         self.index_bits = bits_for(plan.stage_sizes[0])
         self.candidates = range(1, plan.candidates + 1)
         self.copies = range(1, plan.load_copies + 1)
+        self.levels = [Level(bit, plan) for bit in range(plan.levels)]
+        # The width of the containers that hold what it is copied from.
+        self.carried_type = "candidate_t" if plan.proactive else "count_t"
         self.stages = [Stage(*each) for each in enumerate(plan.stage_sizes, 1)]
         self.bucket_hash = KeyHash.numbered(0, "hash_bucket", "meta.bucket", "row_t", plan.row_bits)
         transports = Transport("udp", 17, plan.udp_ports), Transport("tcp", 6, plan.tcp_ports)
         self.transports = [each for each in transports if each.ports]
 
-        unused = {"HAND_BACK": not plan.hand_backs, "RESUBMITTED": not plan.proactive}
-        unused |= {"HANDED_BACK": not plan.hand_backs}
+        unused = {"HAND_BACK": not plan.hand_backs, "RESUBMITTED": not plan.resubmits}
+        unused |= {
+            "HANDED_BACK": not plan.hand_backs,
+            "FILTERED": not plan.bridges,
+            "RELAYED": inspects,
+        }
+        unused |= {"ADD": not plan.proactive, "SUBTRACT": not plan.proactive}
+        unused |= {"RECOUNT": not plan.levels, "SET_FREE": not plan.levels}
+        unused |= {"SCAN": not inspects, "READ_SLOT": not inspects}
+        unused |= {"READ_LOAD": not (inspects and (plan.load_copies or plan.levels))}
+        self.control_ops = [each for each in ControlOp if not unused.get(each.name)]
+        self.load_ops = [each for each in LoadOp if not unused.get(each.name)]
         self.packet_types = [each for each in PacketType if not unused.get(each.name)]
         self.events = [each for each in Event if each and not unused.get(each.name)]
         self.results = [each for each in contract.Result if not unused.get(each.name)]
-
-    @property
-    def control_ops(self) -> list[ControlOp]:
-        if not self._inspects:
-            return [ControlOp.RECLAIM]
-        return [op for op in ControlOp if self._plan.load_copies or op != ControlOp.READ_LOAD]
 
     @property
     def steps(self) -> list[Step]:
@@ -153,8 +188,23 @@ class Layout:
         hinting = "a reply offers an idle worker; a first packet takes it"
         if plan.minimum:
             hinting = "the server that reported the least load"
+        elif plan.user_policy:
+            hinting = "the user's own policy"
         return [
             Step("classify", "which group, which queue, which packet type", does_io=True),
+            *(
+                [
+                    Step(
+                        "tree",
+                        "a first packet takes a free worker; a reply gives back",
+                        does_io=True,
+                    )
+                ]
+                if plan.levels
+                else []
+            ),
+            Step("answer", "ARP and ping" if plan.ordinary else "ARP", does_io=True),
+            *([Step("bridge", "the rack's other traffic", does_io=True)] if plan.bridges else []),
             *([Step("load_table", sampling)] if plan.candidates else []),
             *([Step("hint", hinting)] if plan.hinted else []),
             Step("select", "the server that a new entry would name"),
@@ -185,6 +235,9 @@ class Layout:
         yield Register("tops", "bit<16>", "pool_t", plan.pools)
         token_index = f"bit<{self.pool_bits + plan.stack_bits}>"
         yield Register("tokens", "server_t", token_index, plan.pools << plan.stack_bits)
+        for name in ("credits", "issued"):
+            leaf = f"bit<{self.group_bits + plan.levels}>"
+            yield Register(name, "count_t", leaf, plan.groups << plan.levels)
         least = Half("load", 16, "0xffff"), Half("server", 16)
         yield Register("least", "least_t", "pool_t", plan.pools, least, "server_t")
 

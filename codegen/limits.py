@@ -14,11 +14,21 @@ _BASE_DEPTH = 8
 def _depth(plan: Plan) -> int:
     """Pipeline stages, to within one in every program that was compiled."""
     choosing = 4 if plan.candidates > 8 else 3 if plan.candidates > 4 else plan.candidates > 2
+    choosing = max(choosing, plan.levels - 2)
     big_tables = 2 if plan.groups * plan.buckets > _ROWS // 2 else 0
     # A hand-back's count joins the choice only once the last comparison has been made.
     choosing += plan.hand_backs
     deeper = max(len(plan.stage_sizes) - 3, 0)
+    # The ReqTable's keys are looked up while the tree is walked.
+    deeper = max(deeper - choosing, 0) if plan.levels else deeper
     return _BASE_DEPTH + max(choosing, plan.hinted) + deeper + big_tables
+
+
+def chip_of(rack: Rack, target: str) -> str:
+    """A Tofino 2M runs a Tofino 2's text, in fewer stages."""
+    if target == "tofino" and rack.switch.stages not in (None, STAGES[target]):
+        raise rack.error("switch", f"a tofino has {STAGES[target]} stages; leave switch.stages out")
+    return "tofino2m" if (target, rack.switch.stages) == ("tofino2", STAGES["tofino2m"]) else target
 
 
 def check_fits(rack: Rack, plan: Plan, target: str) -> None:
@@ -48,9 +58,9 @@ def check_fits(rack: Rack, plan: Plan, target: str) -> None:
             f"{plan.policy} would compare {plan.candidates} servers, but beside {stages} ReqTable "
             f"stages {room} fit a {target}; {way_out}, or fewer req_table.stages",
         )
-    if (depth := _depth(plan)) > STAGES[target]:
+    if (depth := _depth(plan)) > STAGES[chip := chip_of(rack, target)]:
         raise rack.error(
             "req_table",
-            f"this program needs {depth} pipeline stages, but a {target} has {STAGES[target]}; "
-            "use fewer req_table.stages, or a smaller k",
+            f"this program needs {depth} pipeline stages, but a {chip} has {STAGES[chip]}; "
+            "use fewer req_table.stages, or " + ("fewer servers" if plan.levels else "a smaller k"),
         )

@@ -46,6 +46,14 @@ def _scheduling(plan: Plan, layout: Layout) -> Iterator[Variable]:
         yield Variable("bit<1>", "hint_is_active", "")
     if plan.stack_bits:
         yield Variable("bit<16>", "stack_top", "")
+    if plan.levels:
+        yield Variable("server_t", "leaf", "a server, less one")
+        yield Variable("server_t", "picked", "the server of the leaf that was charged")
+        yield Variable("dice_t", "dice", "breaks a tie at each level")
+        yield Variable("bit<1>", "offers", "the sender may get this group's requests")
+        yield Variable("count_t", "offer", "its workers, less its load")
+        yield Variable("count_t", "change", "in the leaf's free workers")
+        yield Variable("count_t", "stamp", "requests issued to the leaf")
     for number in layout.candidates:
         yield Variable("candidate_t", f"candidate_{number}", "")
     yield Variable("row_t", "bucket", "the hash of the request's key")
@@ -68,14 +76,18 @@ def _affinity(plan: Plan, layout: Layout) -> Iterator[Variable]:
 def _v1model(plan: Plan) -> Iterator[Variable]:
     yield Variable("address_t", "old_src", "as the packet came, for the L4 checksum")
     yield Variable("address_t", "old_dst", "")
-    if plan.proactive:
-        yield Variable("server_t", "winner", "of the first pass", survives_resubmit=True)
+    if plan.bridges:
+        yield Variable("bit<1>", "floods", "so egress drops the sender's copy")
+    if plan.levels:
+        yield Variable("bit<16>", "old_stamp", "")
+    if plan.resubmits:
+        yield Variable("bit<16>", "carried", "from the first pass", survives_resubmit=True)
 
 
 def _tna(plan: Plan, layout: Layout) -> Iterator[Variable]:
     yield Variable("bit<16>", "residual", "the L4 checksum less the addresses")
-    if plan.proactive:
-        yield Variable("candidate_t", "winner", "resubmitted data must fill its container")
+    if plan.resubmits:
+        yield Variable(layout.carried_type, "carried", "to the second pass; it fills a container")
     yield Variable("bool", "update_ipv4", "which checksums the deparser mends")
     for transport in layout.transports:
         yield Variable("bool", f"update_{transport.name}", "")

@@ -3,8 +3,11 @@
 A plan does not depend on which servers are members, so membership changes need no recompile.
 """
 
+import re
 from dataclasses import dataclass
+from pathlib import Path
 
+from racksched.base.textfile import read_text
 from racksched.model.rack import BASELINES, POLICIES, Rack
 
 SERVER_BITS = 9
@@ -12,6 +15,7 @@ SERVER_BITS = 9
 _ROWS_PER_SERVER = 20
 _MAX_TOKENS = 1 << 17
 MAX_SHORTEST = 32
+MAX_TEMPLATE_BYTES = 1 << 16
 # Round-robin has room for this many rounds, so that a server can sit some of them out.
 ROUNDS = 10
 
@@ -40,10 +44,13 @@ class Plan:
     queues: int
     stage_sizes: tuple[int, ...]
     stack_bits: int  # 0 without an idle stack
+    levels: int  # of the counting tree; 0 without one
+    user_policy: bool  # a `control Policy` gives the hint
     minimum: bool
     proactive: bool
     hand_backs: bool
     one_armed: bool
+    ordinary: bool  # VLAN tags and ping, and bridging unless another switch does that
     udp_ports: tuple[int, ...]
     tcp_ports: tuple[int, ...]
     switch_mac: str
@@ -53,9 +60,17 @@ class Plan:
         return self.policy == "round-robin"
 
     @property
+    def bridges(self) -> bool:
+        return self.ordinary and not self.one_armed
+
+    @property
     def hinted(self) -> bool:
         """Whether a register may suggest a server that overrides the sampled ones."""
-        return bool(self.stack_bits) or self.minimum
+        return bool(self.stack_bits) or self.minimum or self.user_policy
+
+    @property
+    def resubmits(self) -> bool:
+        return self.proactive or bool(self.levels)
 
     @property
     def buckets(self) -> int:
@@ -75,6 +90,32 @@ class Plan:
 
     def load_index(self, queue: int, server: int) -> int:
         return queue << SERVER_BITS | server
+
+    def leaf_index(self, group: int, server: int) -> int:
+        return group << self.levels | server - 1
+
+
+def template_of(rack: Rack) -> Path | None:
+    """The user's own P4."""
+    return rack.policy_file or rack.custom_select
+
+
+def _defines_policy(rack: Rack) -> bool:
+    """Rather than the older `control Pick`."""
+    if (path := template_of(rack)) is None:
+        return False
+    if not path.is_file():
+        key = "policy" if rack.policy_file else "custom_select"
+        raise rack.error(key, f"{path} is not a file; check the path")
+    if not re.search(r"^[ \t]*control\s+Policy\b", read_text(path, MAX_TEMPLATE_BYTES), re.M):
+        return False
+    if rack.policy == "idle-first" or rack.tracking in ("minimum", "proactive"):
+        raise rack.error(
+            "policy",
+            f"{path.name} defines control Policy, which takes the place of idle-first and of "
+            "minimum and proactive tracking; leave those out",
+        )
+    return True
 
 
 def plan_for(rack: Rack) -> Plan:
@@ -96,6 +137,7 @@ def plan_for(rack: Rack) -> Plan:
 def unchecked_plan(rack: Rack) -> Plan:
     capacity = len(rack.servers) + rack.spare_servers
     copies = {"power-of-k": rack.k, "idle-first": rack.k, "shortest": capacity}.get(rack.policy, 0)
+    copies = rack.k if rack.policy_file else copies
     minimum = bool(copies) and rack.tracking == "minimum"
     if minimum:
         copies = 0
@@ -108,17 +150,20 @@ def unchecked_plan(rack: Rack) -> Plan:
     return Plan(
         policy=rack.policy,
         capacity=capacity,
-        candidates=0 if rack.policy == "hash" else max(copies, 1),
+        candidates=0 if rack.policy in ("hash", "least-outstanding") else max(copies, 1),
         load_copies=copies,
         row_bits=bits_for(_ROWS_PER_SERVER * capacity),
         groups=len(rack.groups),
         queues=len(rack.queues),
         stage_sizes=stage_sizes(rack.req_table.slots, rack.req_table.stages),
         stack_bits=stack_bits if rack.policy == "idle-first" else 0,
+        levels=bits_for(capacity) if rack.policy == "least-outstanding" else 0,
+        user_policy=_defines_policy(rack),
         minimum=minimum,
         proactive=bool(copies) and rack.tracking == "proactive",
         hand_backs=rack.hand_backs > 0,
         one_armed=rack.one_armed,
+        ordinary=rack.switch.bridging,
         udp_ports=ports("udp"),
         tcp_ports=ports("tcp"),
         switch_mac=rack.switch.mac,

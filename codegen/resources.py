@@ -6,7 +6,7 @@ from typing import Any
 
 from racksched.errors import RackSchedError
 
-STAGES = {"tofino": 12, "tofino2": 20}
+STAGES = {"tofino": 12, "tofino2": 20, "tofino2m": 12}
 _SRAMS_PER_STAGE = 80
 
 

@@ -6,7 +6,7 @@ import random
 import socket
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from itertools import chain, islice
@@ -16,17 +16,20 @@ from typing import Any
 import grpc
 
 from racksched.base.protos import Protos
+from racksched.codegen.contract import PROGRAM_PREFIX, Entries, Key
 from racksched.codegen.generate import Program
-from racksched.controller.device import PROGRAM_PREFIX, Entries, Key, Ports, SwitchLost
+from racksched.codegen.ports import Ports
+from racksched.controller.bfrt_chip import CACHED, Chip
+from racksched.controller.device import SwitchLost
+from racksched.controller.links import Link, check_ports, links_of
 from racksched.controller.pipes import pipe_of, plan_ports
 from racksched.controller.registers import BulkRegisters
 from racksched.errors import RackSchedError
-from racksched.model.rack import Host, Rack
+from racksched.model.rack import Rack
 
 PROGRAM_NAME = "racksched"
-_FEC = {"none": "BF_FEC_TYP_NONE", "rs": "BF_FEC_TYP_REED_SOLOMON", "fc": "BF_FEC_TYP_FIRECODE"}
 _MESSAGES = "bfrt_grpc.bfruntime_pb2"
-_CACHED = {"from_hw": False}
+_CELLS_PER_READ = 1024
 _DEPLOY = "run `racksched deploy`, then restart run_switchd.sh"
 
 
@@ -51,12 +54,6 @@ def import_client() -> Any:
 
 def _in_order(fields: dict[str, Any]) -> list[str]:
     return sorted(fields, key=lambda name: fields[name].id)
-
-
-def _is_up_for(host: Host, port: dict[str, Any]) -> bool:
-    # The driver reads back the short names of error corrections.
-    fec = port["$FEC"] in (_FEC[host.fec], f"BF_FEC_TYP_{host.fec.upper()}")
-    return fec and port["$SPEED"] == f"BF_SPEED_{host.speed}" and bool(port["$PORT_ENABLE"])
 
 
 class BfrtDevice:
@@ -87,6 +84,7 @@ class BfrtDevice:
         except RuntimeError:
             self.close()
             raise RackSchedError(f"the switch does not run {PROGRAM_NAME}; {_DEPLOY}") from None
+        self._chip = Chip(api, self._info, target)
 
     @contextmanager
     def _calling(self) -> Iterator[None]:
@@ -136,47 +134,41 @@ class BfrtDevice:
         raise RackSchedError(f"a Tofino takes its program from P4 Studio; {_DEPLOY}")
 
     def find_ports(self, rack: Rack) -> Ports:
-        ports = plan_ports(rack, {host.port: self._device_port(rack, host) for host in rack.hosts})
-        self._pipe = pipe_of(ports.numbers[rack.servers[0].port])
+        check_ports(rack)
+        numbers = {link.port: self._device_port(rack, link) for link in links_of(rack)}
+        with self._session, self._calling():
+            cpu_ports = self._chip.cpu_ports()
+        # Requests under way are in the registers of the pipe that an earlier controller chose.
+        control = self.read_table("classify.control_port") if self.running_capacity() else {}
+        homes = (pipe_of(port) for (port,), (name, _) in control.items() if name != "relay")
+        ports = plan_ports(rack, numbers, cpu_ports, next(homes, None))
+        self._pipe = pipe_of(ports.recirculation or ports.cpu)
         return ports
 
-    def _device_port(self, rack: Rack, host: Host) -> int:
-        connector, _, channel = host.port.partition("/")
-        table = self._info.table_get("$PORT_HDL_INFO")
-        key = self._key(table, (int(connector), int(channel or 0)))
+    def _device_port(self, rack: Rack, link: Link) -> int:
         try:
             with self._calling():
-                data, _ = next(table.entry_get(self._all_pipes, [key], _CACHED))
+                return self._chip.device_port(link)
         except SwitchLost:
             raise
         except (RackSchedError, StopIteration):
             raise rack.error(
-                "servers", f"the switch has no port {host.port} for {host.name}; see `pm show -a`"
+                "servers", f"the switch has no port {link.port} for {link.name}; see `pm show -a`"
             ) from None
-        return int(data.to_dict()["$DEV_PORT"])
 
     def bring_up(self, rack: Rack, ports: Ports) -> None:
         self._open_cpu_port(rack.switch.cpu_interface)
-        table, field = self._info.table_get("$PORT"), self._api.DataTuple
         with self._session, self._calling():
-            present = {
-                key.to_dict()["$DEV_PORT"]["value"]: data.to_dict()
-                for data, key in table.entry_get(self._all_pipes, None, _CACHED)
-            }
-            for number, host in {ports.numbers[host.port]: host for host in rack.hosts}.items():
-                now = present.get(number)
-                # Adding it again would drop the link.
-                if now and _is_up_for(host, now):
-                    continue
-                key = self._key(table, (number,))
-                if now:
-                    table.entry_del(self._all_pipes, [key])
-                settings = [
-                    field("$SPEED", str_val=f"BF_SPEED_{host.speed}"),
-                    field("$FEC", str_val=_FEC[host.fec]),
-                    field("$PORT_ENABLE", bool_val=True),
-                ]
-                table.entry_add(self._all_pipes, [key], [table.make_data(settings)])
+            self._chip.add_ports({ports.numbers[link.port]: link for link in links_of(rack)})
+
+    def links_down(self, rack: Rack, ports: Ports) -> list[str]:
+        with self._session, self._calling():
+            down = self._chip.ports_down(ports.numbers.values())
+        return [host.name for host in rack.hosts if ports.numbers[host.port] in down]
+
+    def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None:
+        with self._session, self._calling():
+            self._chip.set_flood_groups(groups)
 
     def _open_cpu_port(self, interface: str | None) -> None:
         if self._cpu is None:
@@ -203,7 +195,7 @@ class BfrtDevice:
     def read_table(self, table: str) -> Entries:
         found, entries = self._table(table), {}
         with self._session, self._calling():
-            for data, key in found.entry_get(self._all_pipes, None, _CACHED):
+            for data, key in found.entry_get(self._all_pipes, None, CACHED):
                 values = data.to_dict()
                 if key is None or values["is_default_entry"]:
                     continue
@@ -230,17 +222,23 @@ class BfrtDevice:
     def _read_synced(
         self, name: str, pipes: Any, indexes: Sequence[int] | None = None
     ) -> dict[int, dict[str, Any]]:
-        """One transfer from the chip, then a read of the driver's copy."""
-        table = self._table(name)
-        keys = indexes and [self._key(table, (index,)) for index in indexes]
+        """One transfer from the chip, then reads of the driver's copy."""
+        table, found = self._table(name), {}
         (field,) = table.info.key_dict
-        with self._calling():
-            with self._session:
-                table.operations_execute(pipes, "Sync")
-                cells = table.entry_get(pipes, keys, _CACHED)
-                # The whole answer comes with its first cell. Parsing the rest is slow.
-                first = list(islice(cells, 1))
-            return {k.to_dict()[field]["value"]: data.to_dict() for data, k in chain(first, cells)}
+        wanted = indexes or range(table.info.size_get())
+        # In parts, so that a health check need not wait for the whole of a large register.
+        for start in range(0, len(wanted), _CELLS_PER_READ):
+            keys = [self._key(table, (n,)) for n in wanted[start : start + _CELLS_PER_READ]]
+            with self._calling():
+                with self._session:
+                    if not start:
+                        table.operations_execute(pipes, "Sync")
+                    cells = table.entry_get(pipes, keys, CACHED)
+                    # The whole answer comes with its first cell. Parsing the rest is slow.
+                    first = list(islice(cells, 1))
+                for data, key in chain(first, cells):
+                    found[key.to_dict()[field]["value"]] = data.to_dict()
+        return found
 
     def read_counter(self, counter: str) -> list[int]:
         cells = self._read_synced(counter, self._all_pipes)

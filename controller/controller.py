@@ -2,16 +2,18 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from racksched.codegen.contract import Event
+from racksched.codegen import entries
+from racksched.codegen.contract import Entries, Event
 from racksched.codegen.generate import Program, generate
-from racksched.controller import entries
+from racksched.codegen.membership import Member, Membership, State, admit, follow_rack
+from racksched.codegen.offers import offers
+from racksched.codegen.ports import Ports
 from racksched.controller.device import Device
 from racksched.controller.health import Health
-from racksched.controller.membership import Member, Membership, State, admit, follow_rack
 from racksched.controller.sweep import StaleFinder
 from racksched.controller.tally import read_heard, read_work
 from racksched.errors import InputError, RackSchedError, unknown_name
@@ -48,8 +50,9 @@ class Controller:
         self.program = self._ensure_program(remembered, replace_program)
         plan = self.program.plan
         self.registers = device.registers(self.program)
-        device.bring_up(rack, self._ports)
-        self._installed = {name: device.read_table(name) for name in entries.table_names(plan)}
+        self._bring_up(rack, self._ports)
+        self._installed = self._read_tables()
+        self._interrupted = False
         # The last table to be filled, so an interrupted installation is finished, not adopted.
         self.adopted = bool(self._installed["classify.request_class"])
         if self.adopted:
@@ -75,13 +78,53 @@ class Controller:
             )
         return program
 
+    def _bring_up(self, rack: Rack, ports: Ports) -> None:
+        self.device.bring_up(rack, ports)
+        if self.program.plan.bridges:
+            self.device.set_flood_groups(entries.flood_groups(rack, self.device.target, ports))
+
+    def _read_tables(self) -> entries.Tables:
+        names = entries.table_names(self.program.plan, self.device.target)
+        return {name: self.device.read_table(name) for name in names}
+
     def _sync(self) -> None:
-        plan = self.program.plan
-        self.membership.shares = self._health.shares(self._clock(), self.rack, self.membership)
-        wanted = entries.tables_for(self.rack, plan, self.membership, self._ports, self._installed)
-        for batch in entries.writes(self._installed, wanted):
+        if self._interrupted:
+            self._installed = self._read_tables()
+        membership, installed = self.membership, self._installed
+        membership.shares = self._health.shares(self._clock(), self.rack, membership)
+        wanted = entries.tables_for(
+            self.rack, self.program.plan, self.device.target, membership, self._ports, installed
+        )
+        self._interrupted = True
+        for batch in entries.writes(installed, wanted):
             self.device.write_table(*batch)
-        self._installed = wanted
+        self._installed, self._interrupted = wanted, False
+        if self.program.plan.levels:
+            self._reset_leaves(installed["classify.offers"], wanted["classify.offers"])
+
+    def _reset_leaves(self, before: Entries, now: Entries) -> None:
+        """A server that leaves a tree counts for nothing, and one that joins has its workers."""
+        groups = {(group.service, group.locality): group.id for group in self.rack.groups}
+        counts = {}
+        for offered, others, share in ((before, now, 0), (now, before, 1)):
+            for key in offered.keys() - others.keys():
+                leaf, workers = offered[key][1]
+                counts[groups[key[1], key[2]], leaf + 1] = share * workers
+        self.registers.set_free_workers(counts)
+
+    def _loads(self, members: Sequence[Member]) -> list[list[int | None]]:
+        """For each member, in each queue. The counting tree has one count for all the queues."""
+        plan, queues = self.program.plan, range(self.program.plan.queues)
+        if plan.load_copies:
+            indexes = [plan.load_index(queue, each.id) for each in members for queue in queues]
+            loads = iter(self.registers.loads(indexes))
+            return [[next(loads) for _ in queues] for _ in members]
+        with self._lock:
+            offered = offers(self.rack, self.membership) if plan.levels else {}
+        leaves = {s: (plan.leaf_index(g, s), workers) for (g, s), (_, workers) in offered.items()}
+        free = self.registers.free_workers([index for index, _ in leaves.values()])
+        held = {s: workers - n for (s, (_, workers)), n in zip(leaves.items(), free, strict=True)}
+        return [[held.get(each.id)] * plan.queues for each in members]
 
     def _quiet_at(self) -> float:
         return self._clock() + self.rack.timing.deadline
@@ -120,11 +163,11 @@ class Controller:
             if program.plan.capacity > membership.capacity:
                 membership.capacity = program.plan.capacity + len(membership.members)
             changes = follow_rack(membership, rack, ports.numbers, self._quiet_at())
-            parts = ("clients", "uplink", "services", "localities", "timing", "health")
+            parts = ("clients", "uplink", "services", "localities", "timing", "health", "switch")
             changes += [f"~ {p}" for p in parts if _outline(rack, p) != _outline(self.rack, p)]
             applied = not (dry_run or reasons)
             if applied:
-                self.device.bring_up(rack, ports)
+                self._bring_up(rack, ports)
                 self.rack, self._ports, self.membership = rack, ports, membership
                 self._sync()
             return {"changes": changes, "needs_new_program": reasons, "applied": applied}
@@ -133,22 +176,26 @@ class Controller:
         heard = read_heard(self.device)
         with self._lock:
             now, membership = self._clock(), self.membership
-            before = dict(membership.members), membership.shares
+            before = dict(membership.members), membership.all_unheard, membership.shares
             self._health.check(now, self.rack, membership, heard, lambda: read_work(self.device))
-            if before != (membership.members, self._health.shares(now, self.rack, membership)):
+            shares = self._health.shares(now, self.rack, membership)
+            if before != (membership.members, membership.all_unheard, shares):
                 self._sync()
 
     def unfinished(self, name: str) -> int:
         """The requests that a server still holds, as far as the switch can tell."""
-        plan = self.program.plan
         with self._lock:
             member = self._member(name)
             if self._health.is_silent(self._clock(), self.rack, member.id):
                 return 0
         held = {slot[2:4] for slot in self.registers.taken_slots() if slot.server == member.id}
         # A request that overflowed the table shows only in the load.
-        indexes = [plan.load_index(queue, member.id) for queue in range(plan.queues)]
-        return len(held) or int(bool(plan.load_copies) and any(self.registers.loads(indexes)))
+        return len(held) or int(any(self._loads([member])[0]))
+
+    def links_down(self) -> list[str]:
+        with self._lock:
+            rack, ports = self.rack, self._ports
+        return self.device.links_down(rack, ports)
 
     def finish_departures(self) -> None:
         with self._lock:
@@ -170,28 +217,28 @@ class Controller:
         with self._lock:
             members = sorted(self.membership.members.values(), key=lambda member: member.id)
             explained = self._health.explain(self._clock(), self.rack, self.membership)
-        indexes = [plan.load_index(q, member.id) for member in members for q in range(plan.queues)]
-        loads = iter(self.registers.loads(indexes) if plan.load_copies else [None] * len(indexes))
+        queues = [queue.name for queue in self.rack.queues]
         counts = self.device.read_counter("forward.events")
         delivered = self.device.read_counter("forward.delivered")
         heard, work = read_heard(self.device), read_work(self.device)
         return {
             "policy": plan.policy,
             "adopted": self.adopted,
+            "links_down": self.links_down(),
             "failing_open": self._health.failing_open,
             "servers": [
                 {
                     "name": member.name,
                     "address": member.address,
                     "state": str(member.state),
-                    "load": {queue.name: next(loads) for queue in self.rack.queues},
+                    "load": dict(zip(queues, loads, strict=True)),
                     "packets": delivered[member.id],
                     "heard": sum(heard[member.id]),
                     "requests": work[member.id].requests,
                     "results": {name: getattr(work[member.id], name) for name in _RESULTS},
                     **explained[member.id],
                 }
-                for member in members
+                for member, loads in zip(members, self._loads(members), strict=True)
             ],
             "slots": sum(plan.stage_sizes),
             "entries": len(self.registers.taken_slots()) if read_table else self.occupancy,
@@ -202,6 +249,7 @@ class Controller:
                 "no_server": delivered[0],
                 "rejected": counts[Event.REJECTED],
                 "unroutable": counts[Event.UNROUTABLE],
+                "filtered": counts[Event.FILTERED],
             },
             "packets": {event.name.lower(): counts[event] for event in Event},
         }

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from racksched.base.localrpc import Call, RpcServer
+from racksched.codegen.membership import Membership
 from racksched.controller.controller import Controller
 from racksched.controller.device import Device, SwitchLost
-from racksched.controller.membership import Membership
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.rackfile import load_rack
@@ -105,9 +105,12 @@ class Daemon:
             self._rack, self._remembered = controller.rack, controller.membership
 
     def _sweep(self, controller: Controller, ended: threading.Event) -> None:
+        down: list[str] = []
         while not ended.wait(min(controller.rack.timing.max_age / 4, _LONGEST_SWEEP_PAUSE)):
             try:
                 controller.sweep()
+                if down != (down := controller.links_down()):
+                    log.warning("links that are down: %s", ", ".join(down) or "none")
             except (RackSchedError, ValueError) as error:  # gRPC's word for a closed channel
                 if not ended.is_set():
                     log.warning("a sweep failed: %s", error)

@@ -1,20 +1,15 @@
 """What the controller needs of a switch, whether it speaks P4Runtime or BF Runtime."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from racksched.codegen.contract import Entries, Key
 from racksched.codegen.generate import Program
+from racksched.codegen.ports import SOFTWARE_CPU_PORT, Ports, software_ports
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 
-PROGRAM_PREFIX = "RackSched."
-SOFTWARE_CPU_PORT = 510  # 511 is BMv2's drop port
-
-# Keys and arguments go in the order that the program declares. A prefix is (value, length).
-Key = tuple[int, ...]
-Action = tuple[str, tuple[int, ...]]
-Entries = dict[Key, Action]
+__all__ = ["SOFTWARE_CPU_PORT", "Device", "Registers", "Slot", "SwitchLost", "software_ports"]
 
 
 class SwitchLost(RackSchedError):
@@ -31,17 +26,16 @@ class Slot(NamedTuple):
     server: int
 
 
-@dataclass(frozen=True)
-class Ports:
-    numbers: Mapping[str, int]  # from the rack file's ports
-    cpu: int
-    recirculation: int | None = None  # set when the CPU port is in another pipe than the rack
-
-
 class Registers(Protocol):
     def taken_slots(self) -> list[Slot]: ...
 
     def loads(self, indexes: Sequence[int]) -> list[int]: ...
+
+    def free_workers(self, leaves: Sequence[int]) -> list[int]:
+        """By the counting tree; below 0 if requests are waiting."""
+
+    def set_free_workers(self, counts: Mapping[tuple[int, int], int]) -> None:
+        """By group and server."""
 
     def reclaim(self, slots: Sequence[Slot]) -> None:
         """Free each slot, unless another request has it by now."""
@@ -64,6 +58,11 @@ class Device(Protocol):
 
     def bring_up(self, rack: Rack, ports: Ports) -> None: ...
 
+    def links_down(self, rack: Rack, ports: Ports) -> list[str]:
+        """The hosts whose port has no link, if the switch can tell."""
+
+    def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None: ...
+
     def read_table(self, table: str) -> Entries: ...
 
     def write_table(
@@ -75,12 +74,3 @@ class Device(Protocol):
     def registers(self, program: Program) -> Registers: ...
 
     def close(self) -> None: ...
-
-
-def software_ports(rack: Rack) -> Ports:
-    """A software switch has no channels, so a port such as 3/1 takes a spare number."""
-    labels = sorted({host.port for host in rack.hosts})
-    numbers = {label: int(label) for label in labels if label.isdigit()}
-    spare = (number for number in range(509, 0, -1) if number not in numbers.values())
-    numbers |= {label: next(spare) for label in labels if label not in numbers}
-    return Ports(numbers, SOFTWARE_CPU_PORT)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from racksched.codegen.membership import Membership, State
 from racksched.controller.liveness import Liveness, back_off
-from racksched.controller.membership import Membership, State
 from racksched.controller.outliers import Outliers, Peers
 from racksched.controller.slow_start import SlowStart
 from racksched.controller.tally import Heard, Work
@@ -72,6 +72,7 @@ class Health:
 
         watched = membership.having(State.ACTIVE, State.DOWN, State.STOPPING, State.EJECTED)
         dead = self._liveness.dead(now, rack, set(watched))
+        membership.all_unheard = self._liveness.all_unheard
         for server, member in watched.items():
             if server in leaving:
                 _move(membership, server, State.STOPPING)

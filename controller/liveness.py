@@ -29,6 +29,7 @@ class _Pulse:
 class Liveness:
     def __init__(self) -> None:
         self.failing_open = False
+        self.all_unheard = False  # nobody has spoken since everyone fell silent
         self._pulses: dict[int, _Pulse] = {}
         self._heartbeat_at = -math.inf
         self._silence_is_normal = False
@@ -41,6 +42,7 @@ class Liveness:
         self._pulses = {server: self._pulses.get(server) or _Pulse(now) for server in members}
         for server, pulse in self._pulses.items():
             if server in spoke or server in leaving:
+                self.all_unheard = False
                 self._silence_is_normal |= self.failing_open and pulse.polls_missed > _MISSED_POLLS
                 pulse = self._pulses[server] = _Pulse(now, said_goodbye=server in leaving)
             pulse.polls_missed += 1
@@ -97,7 +99,7 @@ class Liveness:
             and (everyone or (pulse.owes_since == math.inf and not pulse.said_goodbye))
         }
         if unexplained or everyone:
-            self.failing_open, self._silence_is_normal = True, everyone
+            self.failing_open, self._silence_is_normal, self.all_unheard = True, everyone, everyone
             for server, pulse in pulses.items():
                 pulse.owes_since, pulse.failed_trials, pulse.out_until = math.inf, 0, -math.inf
                 if unexplained and server not in unexplained:

@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from racksched.controller.membership import State
+from racksched.codegen.membership import State
 from racksched.errors import InputError, RackSchedError
 
 _TOTALS = (

@@ -1,21 +1,15 @@
 """A switch behind P4Runtime."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import grpc
 
 from racksched.base.p4runtime import p4runtime_pb2
+from racksched.codegen.contract import PROGRAM_PREFIX, Action, Entries, Key
 from racksched.codegen.generate import Program
-from racksched.controller.device import (
-    PROGRAM_PREFIX,
-    Action,
-    Entries,
-    Key,
-    Ports,
-    software_ports,
-)
+from racksched.codegen.ports import Ports, software_ports
 from racksched.controller.registers import PacketRegisters, subject
 from racksched.controller.session import DEVICE_ID, Session, Tls
 from racksched.model.rack import Rack
@@ -83,6 +77,27 @@ class P4RuntimeDevice:
 
     def bring_up(self, rack: Rack, ports: Ports) -> None:
         """A software switch gets its interfaces when it starts."""
+
+    def links_down(self, rack: Rack, ports: Ports) -> list[str]:
+        """P4Runtime does not tell."""
+        return []
+
+    def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None:
+        query = p4runtime_pb2.ReadRequest()
+        query.entities.add().packet_replication_engine_entry.multicast_group_entry.SetInParent()
+        found = (e.packet_replication_engine_entry.multicast_group_entry for e in self._read(query))
+        present = {group.multicast_group_id for group in found}
+        request = self._session.sign(p4runtime_pb2.WriteRequest())
+        for number, ports in groups.items():
+            update = request.updates.add(
+                type=_Update.MODIFY if number in present else _Update.INSERT
+            )
+            group = update.entity.packet_replication_engine_entry.multicast_group_entry
+            group.multicast_group_id = number
+            for port in ports:
+                group.replicas.add(egress_port=port, instance=1)
+        with self._session.calling() as stub:
+            stub.Write(request, timeout=_TIMEOUT)
 
     def _find(self, resources: Any, name: str) -> Any:
         return next(each for each in resources if each.preamble.name == PROGRAM_PREFIX + name)

@@ -1,7 +1,7 @@
 """Reaches the switch's registers: by control packets on v1model, in bulk on a Tofino."""
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from racksched.codegen import contract
 from racksched.codegen.contract import ControlOp
@@ -19,11 +19,13 @@ _WORD_BYTES = contract.BITMAP_WORD_BITS // 8
 _SERVER_MASK = (1 << SERVER_BITS) - 1  # above it, an entry counts its moves
 
 
-def control_frame(op: ControlOp, stage: int, index: int, slot: Slot | None = None) -> bytes:
+def control_frame(
+    op: ControlOp, stage: int, index: int, slot: Slot | None = None, value: int = 0
+) -> bytes:
     key = (
         wire.Header(client_id=slot.client_id, request_id=slot.request_id) if slot else wire.Header()
     )
-    return _ETHERNET + _CONTROL.pack(op, stage, 0, index) + wire.encode(key)
+    return _ETHERNET + _CONTROL.pack(op, stage, value, index) + wire.encode(key)
 
 
 def subject(frame: bytes) -> bytes:
@@ -33,6 +35,17 @@ def subject(frame: bytes) -> bytes:
 
 def _reclaims(slots: Sequence[Slot]) -> list[bytes]:
     return [control_frame(ControlOp.RECLAIM, slot.stage, slot.position, slot) for slot in slots]
+
+
+def _settings(counts: Mapping[tuple[int, int], int]) -> list[bytes]:
+    return [
+        control_frame(ControlOp.SET_FREE, 0, group << 16 | server - 1, value=count)
+        for (group, server), count in counts.items()
+    ]
+
+
+def _signed(count: int) -> int:
+    return (count + 0x8000) % 0x10000 - 0x8000
 
 
 def _value(answer: bytes) -> int:
@@ -77,6 +90,12 @@ class PacketRegisters:
         frames = [control_frame(ControlOp.READ_LOAD, 0, index) for index in indexes]
         return [_value(answer) for answer in self._exchange(frames)]
 
+    def free_workers(self, leaves: Sequence[int]) -> list[int]:
+        return list(map(_signed, self.loads(leaves)))
+
+    def set_free_workers(self, counts: Mapping[tuple[int, int], int]) -> None:
+        self._exchange(_settings(counts))
+
     def reclaim(self, slots: Sequence[Slot]) -> None:
         self._exchange(_reclaims(slots))
 
@@ -115,6 +134,14 @@ class BulkRegisters:
 
     def loads(self, indexes: Sequence[int]) -> list[int]:
         return self._plain("load_table.copy_1.loads", indexes)
+
+    def free_workers(self, leaves: Sequence[int]) -> list[int]:
+        credits, issued = (self._plain(f"tree.{name}", leaves) for name in ("credits", "issued"))
+        return [_signed(credit - count) for credit, count in zip(credits, issued, strict=True)]
+
+    def set_free_workers(self, counts: Mapping[tuple[int, int], int]) -> None:
+        for frame in _settings(counts):
+            self._send(frame)
 
     def reclaim(self, slots: Sequence[Slot]) -> None:
         for frame in _reclaims(slots):

@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import grpc
-from google.rpc import code_pb2
 
-from racksched.base.p4runtime import open_stub, p4runtime_pb2, status_pb2
+from racksched.base.p4runtime import code_pb2, open_stub, p4runtime_pb2, status_pb2
 from racksched.controller.device import SwitchLost
 from racksched.errors import InputError, RackSchedError
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from racksched.controller.membership import Member
+from racksched.codegen.membership import Member
 from racksched.controller.tally import Work
 from racksched.model.rack import Rack
 

@@ -1,7 +1,6 @@
 # Four servers and a client on a Tofino. Put in your own ports, addresses and MACs.
 switch:
   target: tofino
-  cpu_port: 192           # 320 on a chip with four pipes
   cpu_interface: bf_pci0  # the bf_kpkt module makes it, and udev may rename it
   speed: 100G
   fec: rs

@@ -12,6 +12,7 @@ from tests.support.tools import BMV2, XDP
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+PIPES = pytest.param("pipes", marks=pytest.mark.full)
 
 
 def bench_network():
@@ -29,7 +30,7 @@ def bmv2():
         yield lambda rack: WiredHarness(rack, bench, device)
 
 
-@pytest.fixture(params=["v1model", "tofino", "tofino2", XDP, BMV2])
+@pytest.fixture(params=["v1model", "tofino", "tofino2", PIPES, XDP, BMV2])
 def make_switch(request):
     """Makes a harness from rack keys: the built-in switch on each target's text, XDP and BMv2."""
 

@@ -7,6 +7,8 @@
 #include "headers.p4"
 #include "parser.p4"
 #include "classify.p4"
+#include "answer.p4"
+#include "bridge.p4"
 #include "load_table.p4"
 #include "select.p4"
 #include "req_table.p4"
@@ -21,6 +23,8 @@ control RackSched(
     inout ingress_intrinsic_metadata_for_tm_t tm
 ) {
     Classify() classify;
+    Answer() answer;
+    Bridge() bridge;
     LoadTable() load_table;
     Select() choose;
     ReqTable() req_table;
@@ -29,6 +33,8 @@ control RackSched(
 
     apply {
         classify.apply(hdr, meta, intr, dprsr, tm);  // which group, which queue, which packet type
+        answer.apply(hdr, meta, intr, dprsr, tm);    // ARP and ping
+        bridge.apply(hdr, meta, intr, dprsr, tm);    // the rack's other traffic
         load_table.apply(hdr, meta);                 // a reply reports load; a first packet samples it
         choose.apply(hdr, meta);                     // the server that a new entry would name
         req_table.apply(hdr, meta);                  // remember, look up or forget the choice

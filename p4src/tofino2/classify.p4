@@ -14,6 +14,22 @@ control Classify(
         meta.owner[CLIENT_BITS] = hdr.racksched.client_id;
     }
 
+    // Each pipe has its own registers, and the rack uses one pipe's. The others touch none, and
+    // pass its packets to a port that loops back into that pipe.
+    action relay(port_t port) {
+        meta.route = ROUTE_DONE;
+        meta.event = EVENT_RELAYED;
+        tm.ucast_egress_port = port;
+        tm.bypass_egress = 1;
+    }
+
+    table other_pipes {
+        key = { intr.ingress_port: exact @name("port"); }
+        actions = { relay; @defaultonly NoAction; }
+        const default_action = NoAction();
+        size = 512;
+    }
+
     // From clients.
 
     action accept_request(group_t group) {
@@ -55,15 +71,20 @@ control Classify(
         meta.candidate_2[ID_BITS] = server;
     }
 
+    action forged() {
+        meta.event = EVENT_FORGED;
+    }
+
     // Hosts may share a port and may forge an address, so both must match.
+    // A server of another pipe is checked there, and then has a second entry for its relay.
     table sender {
         key = {
             intr.ingress_port: exact @name("port");
             hdr.ipv4.src: exact @name("address");
         }
-        actions = { from_server; @defaultonly NoAction; }
-        const default_action = NoAction();
-        size = 16;
+        actions = { from_server; relay; @defaultonly forged; }
+        const default_action = forged();
+        size = 32;
     }
 
     action accept_reply(group_t group, address_t anycast) {
@@ -107,16 +128,9 @@ control Classify(
         tm.bypass_egress = 1;
     }
 
-    // Registers are per pipe: a CPU port in another pipe passes its packets to the rack's.
-    action relay_control(port_t port) {
-        meta.route = ROUTE_DONE;
-        tm.ucast_egress_port = port;
-        tm.bypass_egress = 1;
-    }
-
     table control_port {
         key = { intr.ingress_port: exact @name("port"); }
-        actions = { accept_control; relay_control; @defaultonly NoAction; }
+        actions = { accept_control; relay; @defaultonly NoAction; }
         const default_action = NoAction();
         size = 2;
     }
@@ -129,14 +143,18 @@ control Classify(
         } else if (hdr.racksched.isValid() && hdr.racksched.client_id != 0) {
             if (hdr.racksched.type[FROM_SERVER_BIT] == 0) {
                 if (request_class.apply().hit) {
-                    request_role.apply();
-                }
-            } else if (sender.apply().hit) {
-                if (reply_class.apply().hit) {
-                    reply_role.apply();
+                    if (other_pipes.apply().miss) {
+                        request_role.apply();
+                    }
                 }
             } else {
-                meta.event = EVENT_FORGED;
+                switch (sender.apply().action_run) {
+                    from_server: {
+                        if (reply_class.apply().hit) {
+                            reply_role.apply();
+                        }
+                    }
+                }
             }
         }
     }

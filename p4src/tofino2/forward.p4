@@ -1,4 +1,4 @@
-// Sends requests to their server, replies to their client, and other traffic on its way.
+// Sends requests to their server, replies to their client, and routes what is left.
 
 control Forward(
     inout headers_t hdr, inout metadata_t meta,
@@ -6,33 +6,13 @@ control Forward(
     inout ingress_intrinsic_metadata_for_deparser_t dprsr,
     inout ingress_intrinsic_metadata_for_tm_t tm
 ) {
-    Counter<bit<64>, event_t>(14, CounterType_t.PACKETS) events;
+    Counter<bit<64>, event_t>(16, CounterType_t.PACKETS) events;
     // Index NO_SERVER counts the packets of empty groups, which are dropped.
     Counter<bit<64>, server_t>(17, CounterType_t.PACKETS) delivered;
-
-    action answer_arp(address_t address, mac_t mac) {
-        hdr.ethernet.dst = hdr.ethernet.src;
-        hdr.ethernet.src = SWITCH_MAC;
-        hdr.arp.opcode = ARP_REPLY;
-        hdr.arp.target_mac = hdr.arp.sender_mac;
-        hdr.arp.target_address = hdr.arp.sender_address;
-        hdr.arp.sender_mac = mac;
-        hdr.arp.sender_address = address;
-        tm.ucast_egress_port = intr.ingress_port;
-        tm.bypass_egress = 1;
-    }
 
     action discard() {
         meta.event = EVENT_UNROUTABLE;
         dprsr.drop_ctl = 1;
-    }
-
-    // Nothing is flooded: the switch answers for the addresses that it knows.
-    table arp {
-        key = { hdr.arp.target_address: exact @name("address"); }
-        actions = { answer_arp; @defaultonly discard; }
-        const default_action = discard();
-        size = 1024;
     }
 
     action to_host(port_t port, mac_t mac) {
@@ -67,7 +47,7 @@ control Forward(
     }
 
     // Tells the controller which program this is, since BF Runtime keeps no cookie.
-    @user_annotation("b7a11282f3a14ed3")
+    @user_annotation("d492eb7f67dcdba3")
     table deliver {
         key = { meta.server: exact @name("server"); }
         actions = { to_server; @defaultonly no_server; }
@@ -87,9 +67,7 @@ control Forward(
             }
         }
 
-        if (hdr.arp.isValid() && hdr.arp.opcode == ARP_REQUEST) {
-            arp.apply();
-        } else if (hdr.ipv4.isValid() && (meta.route == ROUTE_CLIENT || meta.route == ROUTE_PLAIN)) {
+        if (hdr.ipv4.isValid() && (meta.route == ROUTE_CLIENT || meta.route == ROUTE_PLAIN)) {
             route.apply();
         } else if (meta.route == ROUTE_PLAIN) {
             discard();

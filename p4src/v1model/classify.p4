@@ -52,14 +52,18 @@ control Classify(
         meta.candidate_2[ID_BITS] = server;
     }
 
+    action forged() {
+        meta.event = EVENT_FORGED;
+    }
+
     // Hosts may share a port and may forge an address, so both must match.
     table sender {
         key = {
             std.ingress_port: exact @name("port");
             hdr.ipv4.src: exact @name("address");
         }
-        actions = { from_server; @defaultonly NoAction; }
-        const default_action = NoAction();
+        actions = { from_server; @defaultonly forged; }
+        const default_action = forged();
         size = 16;
     }
 
@@ -121,12 +125,14 @@ control Classify(
                 if (request_class.apply().hit) {
                     request_role.apply();
                 }
-            } else if (sender.apply().hit) {
-                if (reply_class.apply().hit) {
-                    reply_role.apply();
-                }
             } else {
-                meta.event = EVENT_FORGED;
+                switch (sender.apply().action_run) {
+                    from_server: {
+                        if (reply_class.apply().hit) {
+                            reply_role.apply();
+                        }
+                    }
+                }
             }
         }
     }

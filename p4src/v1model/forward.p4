@@ -1,35 +1,16 @@
-// Sends requests to their server, replies to their client, and other traffic on its way.
+// Sends requests to their server, replies to their client, and routes what is left.
 
 control Forward(
     inout headers_t hdr, inout metadata_t meta,
     inout standard_metadata_t std
 ) {
-    counter(14, CounterType.packets) events;
+    counter(16, CounterType.packets) events;
     // Index NO_SERVER counts the packets of empty groups, which are dropped.
     counter(17, CounterType.packets) delivered;
-
-    action answer_arp(address_t address, mac_t mac) {
-        hdr.ethernet.dst = hdr.ethernet.src;
-        hdr.ethernet.src = SWITCH_MAC;
-        hdr.arp.opcode = ARP_REPLY;
-        hdr.arp.target_mac = hdr.arp.sender_mac;
-        hdr.arp.target_address = hdr.arp.sender_address;
-        hdr.arp.sender_mac = mac;
-        hdr.arp.sender_address = address;
-        std.egress_spec = std.ingress_port;
-    }
 
     action discard() {
         meta.event = EVENT_UNROUTABLE;
         mark_to_drop(std);
-    }
-
-    // Nothing is flooded: the switch answers for the addresses that it knows.
-    table arp {
-        key = { hdr.arp.target_address: exact @name("address"); }
-        actions = { answer_arp; @defaultonly discard; }
-        const default_action = discard();
-        size = 1024;
     }
 
     action to_host(port_t port, mac_t mac) {
@@ -74,9 +55,7 @@ control Forward(
             hdr.ipv4.src = meta.anycast;
         }
 
-        if (hdr.arp.isValid() && hdr.arp.opcode == ARP_REQUEST) {
-            arp.apply();
-        } else if (hdr.ipv4.isValid() && (meta.route == ROUTE_CLIENT || meta.route == ROUTE_PLAIN)) {
+        if (hdr.ipv4.isValid() && (meta.route == ROUTE_CLIENT || meta.route == ROUTE_PLAIN)) {
             route.apply();
         } else if (meta.route == ROUTE_PLAIN) {
             discard();

@@ -23,10 +23,16 @@ const mac_t SWITCH_MAC = 0x020000000001;
 
 const bit<16> ETHERTYPE_IPV4 = 0x0800;
 const bit<16> ETHERTYPE_ARP = 0x0806;
+const bit<16> ETHERTYPE_VLAN = 0x8100;
 const bit<16> ETHERTYPE_CONTROL = 0x88b5;
 const bit<16> ARP_REQUEST = 1;
 const bit<16> ARP_REPLY = 2;
 const bit<8> PROTOCOL_UDP = 17;
+
+const bit<8> PROTOCOL_ICMP = 1;
+const bit<16> ICMP_ECHO = 0x0800;  // the type and the code
+const bit<16> ICMP_ECHO_REPLY = 0;
+const bit<16> ICMP_WOULD_CARRY = 0xf800;  // a checksum with these bits, when ICMP_ECHO is added
 
 const bit<8> TYPE_FIRST = 1;
 const bit<8> TYPE_LATER = 2;
@@ -75,6 +81,7 @@ const event_t EVENT_FORGED = 9;
 const event_t EVENT_UNROUTABLE = 10;
 const event_t EVENT_CONTROL = 11;
 const event_t EVENT_RECLAIMED = 12;
+const event_t EVENT_FILTERED = 14;
 
 // What a server's packet tells of its work.
 typedef bit<3> result_t;
@@ -94,6 +101,11 @@ const bit<8> CONTROL_READ_LOAD = 4;
 header ethernet_h {
     mac_t dst;
     mac_t src;
+    bit<16> ether_type;
+}
+
+header vlan_h {
+    bit<16> tag;
     bit<16> ether_type;
 }
 
@@ -122,6 +134,11 @@ header ipv4_h {
     bit<16> checksum;
     address_t src;
     address_t dst;
+}
+
+header icmp_h {
+    bit<16> type_and_code;
+    bit<16> checksum;
 }
 
 // The start of a UDP or TCP header.
@@ -178,9 +195,11 @@ header bitmap_h {
 
 struct headers_t {
     ethernet_h ethernet;
+    vlan_h vlan;
     control_h ctrl;
     arp_h arp;
     ipv4_h ipv4;
+    icmp_h icmp;
     ports_h ports;
     udp_h udp;
     racksched_h racksched;
@@ -216,4 +235,5 @@ struct metadata_t {
     server_t server;          // where the request goes
     address_t old_src;        // as the packet came, for the L4 checksum
     address_t old_dst;
+    bit<1> floods;            // so egress drops the sender's copy
 }

@@ -16,6 +16,16 @@ parser IngressParser(
             ETHERTYPE_IPV4: parse_ipv4;
             ETHERTYPE_ARP: parse_arp;
             ETHERTYPE_CONTROL: parse_control;
+            ETHERTYPE_VLAN: parse_vlan;
+            default: accept;
+        }
+    }
+
+    state parse_vlan {
+        packet.extract(hdr.vlan);
+        transition select(hdr.vlan.ether_type) {
+            ETHERTYPE_IPV4: parse_ipv4;
+            ETHERTYPE_ARP: parse_arp;
             default: accept;
         }
     }
@@ -37,8 +47,14 @@ parser IngressParser(
         meta.old_dst = hdr.ipv4.dst;
         transition select(hdr.ipv4.ihl, hdr.ipv4.fragment, hdr.ipv4.protocol) {
             (NO_OPTIONS, WHOLE_PACKET, PROTOCOL_UDP): parse_udp_ports;
+            (NO_OPTIONS, WHOLE_PACKET, PROTOCOL_ICMP): parse_icmp;
             default: accept;
         }
+    }
+
+    state parse_icmp {
+        packet.extract(hdr.icmp);
+        transition accept;
     }
 
     state parse_udp_ports {

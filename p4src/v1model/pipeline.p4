@@ -1,11 +1,11 @@
-// The rest of the v1model pipeline: checksums and the deparser.
+// The rest of the v1model pipeline: egress, checksums and the deparser.
 
 control NoVerify(inout headers_t hdr, inout metadata_t meta) {
     apply { }
 }
 
-// Adjusts the L4 checksum for the new addresses (RFC 1624), so a damaged packet stays damaged.
-control AdjustL4Checksum(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control Egress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+    // Adjusts the L4 checksum for the new addresses (RFC 1624), so a damaged packet stays damaged.
     action adjust(inout bit<16> checksum) {
         hash(checksum, HashAlgorithm.csum16, 16w0, {
                 ~checksum, ~meta.old_src, ~meta.old_dst, hdr.ipv4.src, hdr.ipv4.dst
@@ -13,6 +13,9 @@ control AdjustL4Checksum(inout headers_t hdr, inout metadata_t meta, inout stand
     }
 
     apply {
+        if (meta.floods == 1 && std.egress_port == std.ingress_port) {
+            mark_to_drop(std);
+        }
         if (meta.route == ROUTE_SERVER || meta.route == ROUTE_CLIENT) {
             // In UDP, 0 means that there is no checksum.
             if (hdr.udp.isValid() && hdr.udp.checksum != 0) {
@@ -42,5 +45,5 @@ control EmitHeaders(packet_out packet, in headers_t hdr) {
 }
 
 V1Switch(
-    IngressParser(), NoVerify(), RackSched(), AdjustL4Checksum(), UpdateIpv4Checksum(), EmitHeaders()
+    IngressParser(), NoVerify(), RackSched(), Egress(), UpdateIpv4Checksum(), EmitHeaders()
 ) main;

@@ -5,6 +5,7 @@ from functools import partial
 from racksched.base.protos import Protos
 
 _protos = Protos()
+code_pb2 = _protos.load("google.rpc.code_pb2")
 p4data_pb2 = _protos.load("p4.v1.p4data_pb2")
 p4info_pb2 = _protos.load("p4.config.v1.p4info_pb2")
 p4runtime_pb2 = _protos.load("p4.v1.p4runtime_pb2")

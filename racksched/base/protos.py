@@ -86,7 +86,7 @@ class Protos:
 
 
 def _serialized_descriptor(name: str) -> bytes:
-    spec = None if name.startswith("google.") else find_spec(name)
+    spec = None if name.startswith("google.protobuf.") else find_spec(name)
     get_source = getattr(spec and spec.loader, "get_source", None)
     if get_source and (found := _DESCRIPTOR.search(get_source(name) or "")):
         return bytes(ast.literal_eval(f"b{found[1]}"))

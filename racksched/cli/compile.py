@@ -18,7 +18,7 @@ def run(args: argparse.Namespace) -> int:
     program = generate(rack, rack.switch.target)
     note(f"Compiling for {program.target} ...")
     compiled = compile_program(program)
-    usage = {} if program.target == "v1model" else read_resources(compiled.folder, program.target)
+    usage = {} if program.target == "v1model" else read_resources(compiled.folder, program.chip)
     result: dict[str, Any] = {
         "target": program.target,
         "compiler": compiled.version,

@@ -26,7 +26,7 @@ def run(args: argparse.Namespace) -> int:
     from racksched.codegen.generate import generate
     from racksched.controller.connect import connect
     from racksched.controller.daemon import Daemon
-    from racksched.controller.pipes import check_ports
+    from racksched.controller.links import check_ports
 
     rack, tls = options.rack_from(args), options.tls_from(args)
     generate(rack, rack.switch.target)  # refuses what cannot fit before the switch is touched

@@ -39,13 +39,16 @@ def _show(status: dict[str, Any]) -> None:
             for server in status["servers"]
         ],
     )
+    if status["links_down"]:
+        print(f"No link to {', '.join(status['links_down'])}: check the cable, speed and fec.")
     if status["failing_open"]:
         print(
             "Failing open: no heartbeat reaches the switch, so silent servers still get requests."
         )
-    print(
-        "Dropped: {rejected} invalid requests, {unroutable} with no route".format(**status["drops"])
+    dropped = (
+        "Dropped: {rejected} invalid requests, {unroutable} with no route, {filtered} filtered"
     )
+    print(dropped.format(**status["drops"]))
     print(
         "ReqTable: {entries} of {slots} slots taken, {overflows} overflows, {reclaimed} reclaimed; "
         "{no_server} packets had no server".format(**status),

@@ -1,6 +1,7 @@
 """A folder to carry to a switch: bundle.json, the rack file with what it names, and the P4."""
 
 import json
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from racksched.base.output import write_files
 from racksched.base.textfile import read_text
 from racksched.base.version import __version__
+from racksched.codegen.plan import template_of
 from racksched.deploy.studio import Deployment
 from racksched.errors import InputError
 from racksched.model.rack import Rack
@@ -22,7 +24,15 @@ def _named_files(rack: Rack) -> list[Path]:
     functions = [s.handler for s in rack.services] + [t.driver for t in rack.traffic]
     names = [function.rpartition(":")[0] for function in functions if function]
     paths = [rack.folder / name for name in [*names, *(t.workload.name for t in rack.traffic)]]
-    return [path for path in [*paths, rack.custom_select] if path and path.is_file()]
+    return [path for path in [*paths, template_of(rack)] if path and path.is_file()]
+
+
+def _portable(deployment: Deployment) -> dict[str, str]:
+    """A --policy's path starts from the current folder, and in a bundle from the bundle's."""
+    flags, rack = dict(deployment.flags), deployment.rack
+    if "policy" in flags and rack.policy_file:
+        flags["policy"] = os.path.relpath(rack.policy_file.resolve(), rack.folder)
+    return flags
 
 
 def write_bundle(deployment: Deployment, folder: Path) -> None:
@@ -33,7 +43,7 @@ def write_bundle(deployment: Deployment, folder: Path) -> None:
         "format": FORMAT_VERSION,
         "made_by": __version__,
         "target": program.target,
-        "flags": deployment.flags,
+        "flags": _portable(deployment),
     }
     files: dict[str, str | bytes] = {f"p4/{name}": text for name, text in program.files.items()}
     for path in _named_files(rack):
@@ -71,6 +81,8 @@ def _read_manifest(folder: Path) -> tuple[str, dict[str, Any]]:
 def open_bundle(folder: Path) -> Deployment:
     """The program is generated again, so that it always suits this release's controller."""
     target, flags = _read_manifest(folder)
+    if str(flags.get("policy")).lower().endswith((".j2", ".p4")):
+        flags["policy"] = str(folder / flags["policy"])
     rack = load_rack(folder / "rack.yaml", **flags)
     rack = replace(rack, switch=replace(rack.switch, target=target))
     return Deployment.of(rack, folder / "rack.yaml", flags)

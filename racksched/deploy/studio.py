@@ -10,7 +10,7 @@ from pathlib import Path
 from racksched.base.output import check_writable, write_files
 from racksched.codegen.compilers import STUDIO_HOME, compile_arguments, compile_program
 from racksched.codegen.generate import Program, generate
-from racksched.controller.pipes import check_ports
+from racksched.controller.links import check_ports
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 
@@ -46,7 +46,8 @@ class Deployment:
     def _artifacts(self) -> dict[str, str]:
         """From the compiler's output folder, to their places under $SDE_INSTALL."""
         target = self.program.target
-        home = f"share/{target}pd/racksched"
+        # A running switch reads its schema from disk at every request, so that must not change.
+        home = f"share/{target}pd/racksched/{self.program.digest[:12]}"
         return {
             "bfrt.json": f"{home}/bf-rt.json",
             "pipe/context.json": f"{home}/pipe/context.json",
@@ -61,7 +62,7 @@ class Deployment:
         install = Path("$SDE_INSTALL") if dry_run else studio_install()
         return [
             f"generate the program for {self.program.target}",
-            f"compile it: bf-p4c {shlex.join(compile_arguments(self.program.target))}",
+            f"compile it: bf-p4c {shlex.join(compile_arguments(self.program.chip))}",
             *(f"write {install / p}" for p in (*self._artifacts().values(), self._conf_path())),
         ]
 

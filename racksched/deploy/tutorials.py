@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from racksched.codegen.contract import PROGRAM_PREFIX
+from racksched.codegen.entries import first_tables, flood_groups
 from racksched.codegen.generate import ENTRY_FILE, Program
-from racksched.controller.device import PROGRAM_PREFIX, Ports, software_ports
-from racksched.controller.entries import tables_for
-from racksched.controller.membership import Membership
+from racksched.codegen.ports import Ports, software_ports
 from racksched.model.rack import Rack
 from racksched.switches.pipeline import Pipeline
 
@@ -19,12 +19,20 @@ def tutorial_files(rack: Rack, program: Program) -> dict[str, str]:
     ports = software_ports(rack)
     if len(ports.numbers) < len(rack.hosts):
         raise rack.error("servers", "the tutorials cable each host to its own port; share none")
-    runtime = {
+    runtime: dict[str, Any] = {
         "target": "bmv2",
         "p4info": "build/racksched.p4.p4info.txtpb",
         "bmv2_json": "build/racksched.json",
-        "table_entries": list(_entries(rack, program, ports)),
+        "table_entries": list(_entries(rack, program)),
     }
+    if program.plan.bridges:
+        runtime["multicast_group_entries"] = [
+            {
+                "multicast_group_id": number,
+                "replicas": [{"egress_port": port, "instance": 1} for port in members],
+            }
+            for number, members in flood_groups(rack, program.target, ports).items()
+        ]
     # Its Makefile compiles every .p4 file in the folder as a program.
     files = {f"include/{name}": text for name, text in program.files.items() if name != ENTRY_FILE}
     return files | {
@@ -49,10 +57,9 @@ def _topology(rack: Rack, ports: Ports) -> dict[str, Any]:
     }
 
 
-def _entries(rack: Rack, program: Program, ports: Ports) -> Iterator[dict[str, Any]]:
+def _entries(rack: Rack, program: Program) -> Iterator[dict[str, Any]]:
     described = Pipeline(program.files, ENTRY_FILE).state.tables
-    membership = Membership.of(rack, program.plan.capacity, ports.numbers)
-    for name, entries in tables_for(rack, program.plan, membership, ports, {}).items():
+    for name, entries in first_tables(rack, program.plan).items():
         table = described[PROGRAM_PREFIX + name].info
         actions = {action.name.rpartition(".")[2]: action for action in table.actions}
         for key, (action, values) in entries.items():

@@ -10,7 +10,15 @@ from racksched.model.workload import Workload
 
 DEFAULT_L4_PORT = 7420
 MAX_SERVERS = 256
-POLICIES = ("power-of-k", "idle-first", "shortest", "round-robin", "random", "hash")
+POLICIES = (
+    "power-of-k",
+    "idle-first",
+    "shortest",
+    "round-robin",
+    "random",
+    "hash",
+    "least-outstanding",
+)
 BASELINES = ("global", "client", "jbsq")
 TRACKING_MODES = ("queue-length", "minimum", "work-left", "proactive")
 DISCIPLINES = ("preempt", "fcfs", "processor-sharing")

@@ -59,7 +59,7 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
     default_hand_backs = IDLE_FIRST_HAND_BACKS if policy == "idle-first" else 0
     rack = Rack(
         servers=servers,
-        spare_servers=top.get("spare_servers", 0 if policy == "shortest" else DEFAULT_SPARE),
+        spare_servers=top.get("spare_servers", _default_spare(policy, len(servers))),
         clients=clients,
         uplink=uplink,
         policy=policy,
@@ -238,6 +238,12 @@ def _health(values: Values) -> Health:
             "max_back_off", f"max_back_off is below back_off; set it to {first:g}s or more"
         )
     return health
+
+
+def _default_spare(policy: str, servers: int) -> int:
+    if policy == "least-outstanding":  # each doubling of its tree takes a Tofino stage
+        return min(DEFAULT_SPARE, max(16, 1 << (servers - 1).bit_length()) - servers)
+    return 0 if policy == "shortest" else DEFAULT_SPARE
 
 
 def _check_policy(rack: Rack) -> None:

@@ -120,8 +120,9 @@ def test_only_the_cpu_port_can_send_control_packets(switch):
     assert switch.entries() == [7]
 
 
-def test_other_ipv4_traffic_is_forwarded_unchanged(make_switch):
+def test_other_ipv4_traffic_sent_to_the_switch_is_routed(make_switch):
     switch = make_switch(uplink=UPLINK)
+    mac = switch.rack.switch.mac
     client, server, uplink = switch.rack.clients[0], switch.rack.servers[1], switch.rack.uplink
     for address, via, payload in [
         (server.address, server, ICMP()),
@@ -130,7 +131,7 @@ def test_other_ipv4_traffic_is_forwarded_unchanged(make_switch):
         (server.address, server, UDP() / RackSched()),
         ("192.0.2.9", uplink, UDP(sport=7420, dport=53) / b"short"),
     ]:
-        packet = Ether(src=client.mac, dst=via.mac) / IP(src=client.address, dst=address) / payload
+        packet = Ether(src=client.mac, dst=mac) / IP(src=client.address, dst=address) / payload
         port, output = switch.send(packet, client)
         assert (port, output.original) == (int(via.port), rewritten(packet, via.mac))
     assert switch.entries() == []
@@ -152,7 +153,6 @@ def test_arp_is_answered_for_the_anycast_address_and_the_hosts(switch):
         port, answer = switch.send(changed(ARP, pdst=address)(ask), client)
         assert (port, answer.dst, answer.op) == (1, client.mac, 2)
         assert (answer.psrc, answer.hwsrc, answer.pdst) == (address, mac, client.address)
-    assert switch.send(changed(ARP, pdst="10.9.9.9")(ask), client) is None
 
 
 def test_a_one_armed_scheduler_turns_a_reply_toward_its_client(make_switch):
@@ -188,8 +188,8 @@ def test_bmv2_and_the_builtin_switch_give_the_same_bytes_and_ports(bmv2, policy)
             frame[rng.randrange(12, len(frame))] = rng.randrange(256)
         if rng.random() < 0.1:
             del frame[rng.randrange(18, len(frame)) :]
-        output = ours.transmit(bytes(frame), int(host.port))
-        assert real.transmit(bytes(frame), int(host.port)) == output, (step, frame.hex())
-        forwarded += output is not None
+        outputs = ours.outputs(bytes(frame), int(host.port))
+        assert real.outputs(bytes(frame), int(host.port)) == outputs, (step, frame.hex())
+        forwarded += bool(outputs)
     assert real.slots() == ours.slots()
     assert 400 < forwarded < 800

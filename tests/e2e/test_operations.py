@@ -73,7 +73,7 @@ def test_an_operator_can_watch_and_change_a_rack_that_is_up(tmp_path):
         path.write_text("servers: 2\npolicy: random\n")
         assert "needs a new program" in racksched("apply", path, *name, "--yes").stderr
 
-        question = 'print("rows:", len(list(TableEntry("RackSched.forward.arp").read())))\n'
+        question = 'print("rows:", len(list(TableEntry("RackSched.answer.arp").read())))\n'
         assert "rows: " in (shell := racksched("shell", *name, input=question)).stdout, shell.stderr
         assert "is up already" in racksched("up", path, *name).stderr
 

@@ -8,15 +8,16 @@ from scapy.layers.l2 import ARP, Ether
 
 from racksched.base.frames import ETH_P_ALL
 from racksched.codegen.generate import ENTRY_FILE
+from racksched.codegen.ports import SOFTWARE_CPU_PORT
 from racksched.compiler.lower import lower
 from racksched.controller.connect import connect
 from racksched.controller.controller import Controller
-from racksched.controller.device import SOFTWARE_CPU_PORT, SwitchLost
+from racksched.controller.device import SwitchLost
 from racksched.layers import PacketType, RackSched, bind_port
 from racksched.switches.xdp.program import XdpProgram
 from racksched.testbed.switches import switch_command
 from racksched.testbed.wiring import Wiring
-from tests.support.local_device import LocalDevice
+from tests.support.local_device import LocalDevice, PipedDevice
 from tests.support.waiting import wait_for
 
 CLIENT_PORT = 40000
@@ -30,7 +31,7 @@ class Clock:
 
 
 class Harness:
-    """Subclasses supply `transmit(frame, port)`, which gives (port, frame) or None."""
+    """Subclasses supply `outputs(frame, port)`, which gives each copy as (port, frame)."""
 
     def __init__(self, rack, device):
         self.rack = rack
@@ -39,6 +40,12 @@ class Harness:
         self.controller = Controller(rack, device, replace_program=True, clock=self.clock)
         for service in rack.services:
             bind_port(service.l4_port)
+
+    def transmit(self, frame, port):
+        """The one copy, or None."""
+        outputs = self.outputs(frame, port)
+        assert len(outputs) < 2, "it was flooded"
+        return outputs[0] if outputs else None
 
     def send(self, packet, host):
         """The port and the packet that come out, or None."""
@@ -111,10 +118,11 @@ class Harness:
 
 class BuiltinHarness(Harness):
     def __init__(self, rack, target="v1model", random_bits=None):
-        super().__init__(rack, LocalDevice(target, random_bits))
+        device = PipedDevice(random_bits) if target == "pipes" else LocalDevice(target, random_bits)
+        super().__init__(rack, device)
 
-    def transmit(self, frame, port):
-        return self.device.pipeline.process(frame, port)
+    def outputs(self, frame, port):
+        return sorted(self.device.outputs(frame, port))
 
 
 class XdpDevice(LocalDevice):
@@ -182,12 +190,17 @@ class WiredHarness(Harness):
 
     def transmit(self, frame, port):
         self._sockets[port].send(frame)
-        if output := self._receive(0.003):
-            return output
+        return self._receive(0.003) or next(iter(self._flush(port)), None)
+
+    def outputs(self, frame, port):
+        self._sockets[port].send(frame)
+        return sorted(self._flush(port))
+
+    def _flush(self, port):
         # A marker behind it passes ingress later, and then one for each of BMv2's egress threads.
         outputs = []
         for marked in (port, 1, 2, 3, 4):
             self._sockets[marked].send(self._marker)
             while (received := self._receive(30))[1][-4:] != socket.inet_aton(self.MARKER):
                 outputs.append(received)
-        return outputs[0] if outputs else self._receive(0)
+        return [*outputs, *iter(lambda: self._receive(0), None)]

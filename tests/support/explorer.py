@@ -12,8 +12,8 @@ from typing import NamedTuple
 from racksched import load_rack
 from racksched.codegen.contract import ControlOp
 from racksched.codegen.generate import ENTRY_FILE
+from racksched.codegen.membership import State
 from racksched.controller.controller import Controller
-from racksched.controller.membership import State
 from racksched.controller.registers import control_frame
 from racksched.controller.sweep import StaleFinder
 from racksched.layers import PacketType
@@ -50,14 +50,14 @@ class Story(NamedTuple):
     """What has become of one request."""
 
     records: tuple[tuple[str, int], ...] = ()
-    reached: frozenset[str] = frozenset()
+    reached_s1: bool = False  # if that is to die
     replied_from: int = 0  # the stage of the entry that its reply freed, or -1 if it had none
     hashed_to: str = ""  # where it went while it had no slot
     excuse: str = ""
 
 
 class World(NamedTuple):
-    registers: tuple
+    registers: int  # a snapshot's number
     tables: int
     bag: tuple[Packet, ...]
     stories: tuple[Story, ...]
@@ -90,6 +90,8 @@ class Explorer:
             if "req_table" in name
             for column in register.columns.values()
         ]
+        self._snapshots, self._numbers = [], {}
+        self._s1_dies = State.DOWN in (scenario.change or ())[1:]
         self._ids = Model(switch).colliding(len(scenario.requests))
         self._versions = self._record_change()
         self._cross, self._frame, self._keys = map(cache, (self._cross, self._frame, self._keys))
@@ -115,11 +117,14 @@ class Explorer:
         return versions
 
     def _restore(self, registers):
-        for column, values in zip(self._columns, registers, strict=True):
+        for column, values in zip(self._columns, self._snapshots[registers], strict=True):
             column[:] = values
 
     def _snapshot(self):
-        return tuple(map(tuple, self._columns))
+        values = tuple(map(tuple, self._columns))
+        if (number := self._numbers.setdefault(values, len(self._numbers))) == len(self._snapshots):
+            self._snapshots.append(values)
+        return number
 
     def _frame(self, packet):
         switch, number = self._switch, self._ids[packet.request]
@@ -162,7 +167,9 @@ class Explorer:
                 now = story._replace(replied_from=story.replied_from or max(before, default=-1))
             elif server:
                 excuse = story.excuse or self._excuse(world, packet, before, server)
-                now = story._replace(excuse=excuse, reached=story.reached | {server})
+                now = story._replace(
+                    excuse=excuse, reached_s1=story.reached_s1 or (server == "s1" and self._s1_dies)
+                )
                 if not self._keys(registers, packet.request):
                     now = now._replace(hashed_to=story.hashed_to or server)
                 bag = (*bag, packet._replace(sender="", to=server))
@@ -182,7 +189,7 @@ class Explorer:
                 return LATE
         if story.hashed_to and (packet.type == FIRST or world.tables) and server != story.hashed_to:
             return NO_SLOT
-        return DEAD if "s1" in story.reached and 1 not in self._versions[world.tables][2] else ""
+        return DEAD if story.reached_s1 and 1 not in self._versions[world.tables][2] else ""
 
     def _at_server(self, world, packet):
         story, server, kind = world.stories[packet.request], packet.to, packet.type
@@ -247,7 +254,9 @@ class Explorer:
                 promised = after.stories[: -1 if scenario.sweeps else None]
                 split = [s for s in promised if sum(r == ANSWERED for _, r in s.records) > 1]
                 if not split:
-                    worlds.append(after)
+                    # Once every promise is excused, there is nothing more to learn of them.
+                    if not all(story.excuse in found for story in promised):
+                        worlds.append(after)
                     continue
                 found.setdefault(split[0].excuse, paths[after])
                 if "" in found:

@@ -1,9 +1,12 @@
 """The built-in switch's pipeline as a device in this process, for any target."""
 
 import random
+from dataclasses import replace
 
+from racksched.codegen.contract import PROGRAM_PREFIX
 from racksched.codegen.generate import ENTRY_FILE
-from racksched.controller.device import PROGRAM_PREFIX, software_ports
+from racksched.codegen.ports import software_ports
+from racksched.controller.pipes import pipe_of, plan_ports
 from racksched.controller.registers import BulkRegisters, PacketRegisters
 from racksched.switches.pipeline import Pipeline
 
@@ -36,6 +39,13 @@ class LocalDevice:
     def bring_up(self, rack, ports):
         pass
 
+    def links_down(self, rack, ports):
+        return []
+
+    def set_flood_groups(self, groups):
+        self.pipeline.state.groups.clear()
+        self.pipeline.state.groups.update(groups)
+
     def close(self):
         pass
 
@@ -63,6 +73,9 @@ class LocalDevice:
     def read_counter(self, name):
         return list(self.pipeline.state.counters[PROGRAM_PREFIX + name])
 
+    def outputs(self, frame, port):
+        return self.pipeline.outputs(frame, port)
+
     def from_cpu(self, frame):
         return self.pipeline.process(frame, self.ports.cpu)[1]
 
@@ -74,3 +87,57 @@ class LocalDevice:
         if self.target == "v1model":
             return PacketRegisters(program.plan, lambda frames: list(map(self.from_cpu, frames)))
         return BulkRegisters(program.plan, self._read_register, self.from_cpu)
+
+
+class PipedDevice(LocalDevice):
+    """A Tofino whose four pipes each have their own registers. Port n is in pipe n % 4."""
+
+    def __init__(self, random_bits=None):
+        super().__init__("tofino", random_bits)
+        self.pipes, self._home = [], 0
+
+    def load(self, program):
+        self._program = program
+        self.pipes = [Pipeline(program.files, ENTRY_FILE, self._random_bits) for _ in range(4)]
+        self.pipeline = self.pipes[self._home]
+
+    @staticmethod
+    def device_port(port):
+        return port % 4 << 7 | port // 4 + 8
+
+    def find_ports(self, rack):
+        labels = (*(host.port for host in rack.hosts), *rack.switch.relay_ports)
+        numbers = {label: self.device_port(int(label)) for label in labels}
+        rack = replace(rack, switch=replace(rack.switch, target="tofino"))
+        self.ports = plan_ports(rack, numbers, [320])
+        self._home = pipe_of(self.ports.recirculation or self.ports.cpu)
+        return self.ports
+
+    def _in_each_pipe(self, method, *arguments):
+        results = []
+        for pipe in self.pipes:
+            self.pipeline = pipe
+            results.append(method(*arguments))
+        self.pipeline = self.pipes[self._home]
+        return results
+
+    def write_table(self, *batch):
+        self._in_each_pipe(super().write_table, *batch)
+
+    def set_flood_groups(self, groups):
+        self._in_each_pipe(super().set_flood_groups, groups)
+
+    def read_counter(self, name):
+        return list(map(sum, zip(*self._in_each_pipe(super().read_counter, name), strict=True)))
+
+    def _enter(self, frame, port):
+        for out, copy in self.pipes[pipe_of(port)].outputs(frame, port):
+            loops = out == self.ports.recirculation or out in self.ports.relays.values()
+            yield from self._enter(copy, out) if loops else [(out, copy)]
+
+    def from_cpu(self, frame):
+        return next(self._enter(frame, self.ports.cpu))[1]
+
+    def outputs(self, frame, port):
+        left = self._enter(frame, self.device_port(port))
+        return [(((out & 127) - 8) * 4 + pipe_of(out), copy) for out, copy in left]

@@ -4,7 +4,6 @@ import os
 import pytest
 
 from racksched import InputError, load_rack
-from racksched.controller.pipes import plan_ports
 from racksched.deploy.bundle import open_bundle
 from racksched.switches.pipeline import Pipeline
 from tests.support.dataplane import BuiltinHarness
@@ -45,6 +44,9 @@ def test_a_failed_compile_installs_nothing(tmp_path):
         ("3/1", "100G takes 4 channels"),
         ("3, speed: 10G", "10G cannot have fec rs"),
         ("3, speed: 400G", "a tofino has no 400G"),
+        ("3, speed: 1G, fec: none", "only a tofino's CPU connector has 1G"),
+        ("3, lanes: 2", "100G cannot have 2 lanes"),
+        ("1/2, speed: 25G", "both need channel 2"),
     ],
 )
 def test_a_port_that_the_driver_would_refuse_is_refused(tmp_path, port, problem):
@@ -73,15 +75,6 @@ def test_a_format_1_bundle_opens_and_a_later_one_asks_for_an_upgrade(tmp_path):
     (tmp_path / "bundle.json").write_text(manifest % 2)
     with pytest.raises(InputError, match="upgrade"):
         open_bundle(tmp_path)
-
-
-def test_a_rack_must_live_in_one_pipe_and_the_cpu_port_need_not():
-    rack = load_rack(RACK)
-    numbers = {host.port: 128 + 4 * n for n, host in enumerate(rack.hosts)}
-    assert plan_ports(rack, numbers).recirculation is None
-    assert plan_ports(rack, {port: n + 128 for port, n in numbers.items()}).recirculation == 324
-    with pytest.raises(InputError, match=r"c1 \(port 1\) is in pipe 0 .* move them"):
-        plan_ports(rack, numbers | {"1": 0})
 
 
 def test_the_tutorials_layout_holds_the_controllers_own_entries(tmp_path):

@@ -33,6 +33,7 @@ class Membership:
         self.capacity = capacity
         self.members = {member.id: member for member in members}
         self.shares: dict[int, float] = {}  # of the servers that are being eased in
+        self.all_unheard = False  # the servers are in only because the rack fails open
         # (group, server) -> when the last request that it was given there has ended.
         self._lingering: dict[tuple[int, int], float] = {}
 

@@ -1,12 +1,16 @@
 """The table entries that a rack needs, and the membership that a switch's entries imply."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from ipaddress import IPv4Address
 
+from racksched.codegen import contract
+from racksched.codegen.contract import Entries, Key
+from racksched.codegen.membership import Member, Membership, State
+from racksched.codegen.offers import offers
 from racksched.codegen.plan import Plan
+from racksched.codegen.ports import Ports, software_ports
 from racksched.codegen.rows import Row, ease_in, turns
-from racksched.controller.device import Entries, Key, Ports
-from racksched.controller.membership import Member, Membership, State
+from racksched.codegen.tree import tree_entries, tree_tables
 from racksched.model.rack import Rack
 from racksched.protocol import wire
 
@@ -14,21 +18,37 @@ Tables = dict[str, Entries]
 _IP_PROTOCOLS = {"udp": 17, "tcp": 6}
 # A hint can send a server any number of requests, so one that is warming waits for this share.
 _SHARE_FOR_HINTS = 0.5
+# Pause frames, LACP, LLDP and the like. Spanning tree's pass, so that other switches see a loop.
+_LINK_ONLY_MACS = range(0x0180C2000001, 0x0180C2000010)
+# These have no spare room, so what leaves them must go before what comes.
+_TIGHT = (
+    "classify.control_port",
+    "classify.tree_port",
+    "classify.offers",
+    "classify.sender",
+    "classify.request_class",
+    "answer.ping",
+)
 
 
-def table_names(plan: Plan) -> list[str]:
+def table_names(plan: Plan, target: str) -> list[str]:
     """Each before the tables that lead packets to it: add in this order, delete in reverse."""
     return [
         "classify.control_port",
-        "forward.arp",
+        "answer.arp",
+        *(["bridge.macs"] if plan.bridges else []),
         "forward.route",
         "forward.deliver",
+        *tree_tables(plan),
+        *(["classify.tree_port"] if plan.levels else []),
         "classify.reply_class",
         "classify.sender",
         "req_table.member",
         "choose.buckets",
         *(["load_table.sample"] if plan.candidates else []),
         *(["hint.active"] if plan.hinted else []),
+        *(["answer.ping"] if plan.ordinary else []),
+        *(["classify.other_pipes"] if target != "v1model" else []),
         "classify.request_class",
     ]
 
@@ -42,7 +62,7 @@ def _mac(address: str) -> int:
 
 
 def tables_for(
-    rack: Rack, plan: Plan, membership: Membership, ports: Ports, installed: Mapping[str, Entries]
+    rack: Rack, plan: Plan, target: str, membership: Membership, ports: Ports, installed: Tables
 ) -> Tables:
     """Every entry. Rows stay as they are in `installed` wherever they can."""
     members = membership.members.values()
@@ -50,14 +70,28 @@ def tables_for(
     tables["classify.control_port"] = {(ports.cpu,): ("accept_control", (ports.cpu,))}
     if ports.recirculation is not None:
         tables["classify.control_port"] = {
-            (ports.cpu,): ("relay_control", (ports.recirculation,)),
+            (ports.cpu,): ("relay", (ports.recirculation,)),
             (ports.recirculation,): ("accept_control", (ports.cpu,)),
+        }
+    if plan.levels:
+        tables |= tree_entries(plan, rack.groups, offers(rack, membership))
+        tables["classify.tree_port"] = {
+            key: ("relay" if action == "relay" else "set_free", port)
+            for key, (action, port) in tables["classify.control_port"].items()
         }
     tables["forward.deliver"] = {
         (m.id,): ("to_server", (m.port, _mac(m.mac), _ip(m.address), m.id)) for m in members
     }
     tables["classify.sender"] = {
-        (m.port, _ip(m.address)): ("from_server", (m.id,)) for m in members
+        (ports.relays.get(m.port, m.port), _ip(m.address)): ("from_server", (m.id,))
+        for m in members
+    } | {
+        (m.port, _ip(m.address)): ("relay", (ports.relays[m.port],))
+        for m in members
+        if m.port in ports.relays
+    }
+    tables["classify.other_pipes"] = {
+        (port,): ("relay", (to,)) for port, to in ports.relays.items()
     }
     tables["req_table.member"] = {
         pair: ("draining" if membership.is_draining(*pair) else "NoAction", ())
@@ -69,7 +103,7 @@ def tables_for(
         servers = membership.schedulable(group)
         old = _rows(installed.get("choose.buckets", {}), group, plan.buckets)
         # Each move of a bucket can split a request, so they are eased only where they schedule.
-        buckets = ease_in(old, servers, {} if plan.candidates else shares, plan.buckets, 1)
+        buckets = ease_in(old, servers, shares if plan.policy == "hash" else {}, plan.buckets, 1)
         for number, row in enumerate(buckets):
             tables["choose.buckets"][group, number] = ("set_fallback", row)
         if plan.round_robin:
@@ -83,7 +117,14 @@ def tables_for(
             tables["load_table.sample"][group, number] = ("set_candidates", row)
         hinted = (server for server in servers if shares.get(server, 1) >= _SHARE_FOR_HINTS)
         tables["hint.active"] |= {(group, server): ("accept_hint", ()) for server in hinted}
-    return {name: tables[name] for name in table_names(plan)}
+    return {name: tables[name] for name in table_names(plan, target)}
+
+
+def first_tables(rack: Rack, plan: Plan) -> Tables:
+    """For a software switch, with every server active."""
+    ports = software_ports(rack)
+    membership = Membership.of(rack, plan.capacity, ports.numbers)
+    return tables_for(rack, plan, "v1model", membership, ports, {})
 
 
 def _rows(entries: Entries, group: int, count: int) -> list[Row]:
@@ -104,7 +145,13 @@ def _plain_forwarding(rack: Rack, membership: Membership, ports: Ports) -> Table
         macs[service.address] = rack.switch.mac
         route[_ip(service.address), 32] = ("reject", ())
     arp: Entries = {(_ip(ip),): ("answer_arp", (_ip(ip), _mac(mac))) for ip, mac in macs.items()}
-    return {"forward.route": route, "forward.arp": arp}
+    bridged: Entries = {(_mac(mac),): ("to_port", (port,)) for port, mac in hosts.values()}
+    bridged |= {(mac,): ("filter", ()) for mac in _LINK_ONLY_MACS}
+    bridged[(_mac(rack.switch.mac),)] = ("NoAction", ())
+    live = (g for g in rack.groups if membership.schedulable(g.id) and not membership.all_unheard)
+    anycast = {_ip(rack.services[group.service].address) for group in live}
+    ping: Entries = {(address,): ("answer_ping", (address,)) for address in anycast}
+    return {"forward.route": route, "answer.arp": arp, "bridge.macs": bridged, "answer.ping": ping}
 
 
 def _classes(rack: Rack, plan: Plan, membership: Membership) -> Tables:
@@ -123,15 +170,19 @@ def _classes(rack: Rack, plan: Plan, membership: Membership) -> Tables:
     return {"classify.request_class": requests, "classify.reply_class": replies}
 
 
+def flood_groups(rack: Rack, target: str, ports: Ports) -> dict[int, list[int]]:
+    hosts = sorted({ports.numbers[host.port] for host in rack.hosts})
+    if target == "v1model":
+        return {contract.FLOOD_GROUP: hosts}
+    return {contract.FIRST_FLOOD_GROUP + port: [p for p in hosts if p != port] for port in hosts}
+
+
 def writes(installed: Tables, wanted: Tables) -> Iterator[tuple[str, Entries, Entries, list[Key]]]:
     """Batches of (table, inserts, modifications, deletions), in an order that packets can trust."""
     deletions = {name: [k for k in installed[name] if k not in wanted[name]] for name in wanted}
-    # A server that moves needs a new key, and this table has no room for both.
-    moved = set(wanted["classify.sender"].values())
-    early = [k for k in deletions["classify.sender"] if installed["classify.sender"][k] in moved]
-    if early:
-        deletions["classify.sender"] = [k for k in deletions["classify.sender"] if k not in early]
-        yield "classify.sender", {}, {}, early
+    for name in _TIGHT:
+        if deletions.get(name) and wanted[name].keys() - installed[name].keys():
+            yield name, {}, {}, deletions.pop(name)
     for name, entries in wanted.items():
         before = installed[name]
         insert = {key: action for key, action in entries.items() if key not in before}
@@ -139,7 +190,7 @@ def writes(installed: Tables, wanted: Tables) -> Iterator[tuple[str, Entries, En
         if insert or modify:
             yield name, insert, modify, []
     for name in reversed(wanted):
-        if deletions[name]:
+        if deletions.get(name):
             yield name, {}, {}, deletions[name]
 
 
