@@ -12,8 +12,9 @@ from racksched.client.retries import Budget, waits
 from racksched.errors import CallError, DeadlineExceeded, InputError, RackSchedError
 from racksched.model.rack import Rack, position
 from racksched.protocol import tuning, wire
+from racksched.protocol.alarms import Alarms
 from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, read_burst
-from racksched.protocol.path import Path
+from racksched.protocol.path import ALWAYS_FITS, Path
 from racksched.protocol.transports import open_udp
 from racksched.protocol.wire import Header, PacketType, Status
 
@@ -44,6 +45,7 @@ class Client:
         self._process = os.getpid()
         self._pending: dict[tuple[int, int], Call] = {}
         self._budget = Budget()
+        self._alarms = Alarms(self._time_out)
         # Seeded by the system, which keeps its IDs clear of those of its parent and its last life.
         self._rng = random.Random()
         self._last_id = self._rng.getrandbits(32)
@@ -84,6 +86,7 @@ class Client:
             self._call_off(call)
             if not call.result.done():
                 call.result.set_exception(CallError("the client was closed"))
+        self._alarms.close()
         self._path.close()
         while self._endpoints:
             endpoint = self._endpoints.popitem()[1]
@@ -100,8 +103,8 @@ class Client:
         deadline: float | None = None,
     ) -> bytes:
         """The handler's reply, or a `CallError`. `deadline` is in seconds from now."""
-        only = self.related(1, service=service, queue=queue, locality=locality)
-        return await only.call(payload, deadline=deadline)
+        header = self._address(1, service, queue, locality)
+        return await self._exchange(header, payload, deadline, 1, 0.0)
 
     def related(
         self,
@@ -114,6 +117,11 @@ class Client:
         """`count` calls that will all reach one server."""
         if not 1 <= count <= wire.MAX_STEPS:
             raise InputError(f"count is {count}; use 1 to {wire.MAX_STEPS}")
+        return Related(self, self._address(count, service, queue, locality))
+
+    def _address(
+        self, count: int, service: str | None, queue: str | None, locality: str | None
+    ) -> Header:
         self._notice_fork()
         rack, queue = self._rack, queue or self._host.queue
         self._last_id = (self._last_id + 1) % (1 << 32)
@@ -127,12 +135,12 @@ class Client:
         )
         if count > 1 and rack.services[header.service].protocol == "tcp":
             raise InputError("a TCP connection carries one request; use a UDP service")
-        return Related(self, header)
+        return header
 
     def _check(self, header: Header, payload: bytes, packets: int, deadline: float) -> None:
         if not self._is_open:
             raise RackSchedError("the client is not open; use `async with Client(rack) as client`")
-        if not isinstance(payload, bytes | bytearray):
+        if not isinstance(payload, (bytes, bytearray)):
             raise InputError(f"a payload is bytes, not {type(payload).__name__}; encode it")
         tcp = self._rack.services[header.service].protocol == "tcp"
         limit = wire.PACKET_PAYLOAD if tcp else wire.MAX_PAYLOAD
@@ -144,8 +152,10 @@ class Client:
             raise InputError(f"deadline is {deadline}; keep it within max_age, {max_age:g}s")
 
     def _cut(self, header: Header, payload: bytes, packets: int) -> list[bytes]:
+        if len(payload) <= ALWAYS_FITS:
+            return wire.split(bytes(payload), packets)
         service = self._rack.services[header.service]
-        room = self._path.room((service.address, service.l4_port), len(payload), service.protocol)
+        room = self._path.room((service.address, service.l4_port), service.protocol)
         limit = room * (1 if service.protocol == "tcp" else wire.MAX_PACKETS)
         if len(payload) > limit:
             raise InputError(
@@ -160,12 +170,13 @@ class Client:
         loop = asyncio.get_running_loop()
         deadline = self._rack.timing.deadline if deadline is None else deadline
         self._check(header, payload, packets, deadline)
-        self._notice_fork()
         if not self._endpoints:
             self._open()
         key, pending = (header.request_id, header.step_index), self._pending
         pieces = self._cut(header, payload, packets)
-        pending[key] = call = Call(header, pieces, loop.time() + deadline, loop.create_future())
+        pending[key] = call = Call(
+            header, pieces, time.monotonic() + deadline, loop.create_future()
+        )
         self._budget.called()
         try:
             for index in range(len(pieces)):
@@ -179,8 +190,7 @@ class Client:
             raise
         finally:
             del pending[key]
-            if call.timer:
-                call.timer.cancel()
+            self._alarms.clear(call)
 
     def _send(self, call: Call, header: Header) -> None:
         service = self._rack.services[header.service]
@@ -199,14 +209,14 @@ class Client:
             self._send(call, replace(call.header, type=PacketType.RETRY, packet_index=0))
 
     def _arm(self, call: Call, wait: float) -> None:
-        loop = asyncio.get_running_loop()
-        when = min(loop.time() + wait, call.give_up_at)
-        call.timer = loop.call_at(when, self._time_out, call, when == call.give_up_at)
+        now = time.monotonic()
+        call.is_last_wait = now + wait >= call.give_up_at
+        self._alarms.set(call, call.give_up_at if call.is_last_wait else now + wait, now)
 
-    def _time_out(self, call: Call, last: bool) -> None:
+    def _time_out(self, call: Call) -> None:
         if call.result.done():
             return
-        if last or time.monotonic() >= call.give_up_at:
+        if call.is_last_wait or time.monotonic() >= call.give_up_at:
             call.result.set_exception(DeadlineExceeded("no answer before the deadline"))
             return
         if self._budget.spend(time.monotonic()) or not self._overload_control:
@@ -248,6 +258,8 @@ class Related:
     ) -> bytes:
         if self._made == self._header.step_count:
             raise InputError(f"all {self._made} related calls are made; ask for a larger count")
-        header = replace(self._header, step_index=self._made)
+        self._client._notice_fork()
+        header = wire.copy(self._header)
+        header.step_index = self._made
         self._made += 1
         return await self._client._exchange(header, payload, deadline, packets, gap)

@@ -9,13 +9,13 @@ from racksched.protocol import tuning, wire
 from racksched.protocol.wire import Header, PacketType, Status
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Call:
     header: Header
     pieces: list[bytes]
     give_up_at: float
     result: "asyncio.Future[bytes]"
-    timer: asyncio.TimerHandle | None = None
+    is_last_wait: bool = False
     waits: Iterator[float] | None = None
     prompt_until: float = 0.0  # an answer before this is owed to the last retry
     _reply: wire.Reassembly | None = None
@@ -63,9 +63,12 @@ class Call:
 
     def take_reply(self, header: Header, piece: bytes) -> bool:
         """True if this packet ended the call."""
-        self._selective = bool(header.flags & wire.FLAG_SELECTIVE)
-        self._reply = self._reply or wire.Reassembly(header.packet_count)
-        if (payload := self._reply.add(header, piece)) is None:
+        payload: bytes | None = piece
+        if header.packet_count > 1:
+            self._selective = bool(header.flags & wire.FLAG_SELECTIVE)
+            self._reply = self._reply or wire.Reassembly(header.packet_count)
+            payload = self._reply.add(header, piece)
+        if payload is None:
             return False
         if header.status == Status.OK:
             self.result.set_result(payload)

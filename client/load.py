@@ -14,6 +14,7 @@ from racksched.base.usercode import load_function, place_of
 from racksched.client.api import Client
 from racksched.errors import CallError, DeadlineExceeded, InputError, Overloaded
 from racksched.model.rack import ClientHost, Rack
+from racksched.native.references import refuse_native
 from racksched.protocol import tuning
 from racksched.protocol.endpoint import OpenSocket
 from racksched.protocol.synthetic import encode_work
@@ -110,6 +111,7 @@ class LoadGenerator:
         self, rack: Rack, options: LoadOptions, sockets: Mapping[str, OpenSocket] | None = None
     ) -> None:
         check_size(rack, options)
+        refuse_native(traffic.driver for traffic in rack.traffic)
         self._rack = rack
         self._options = options
         self._sockets = sockets or {client.name: socket.socket for client in rack.clients}

@@ -12,8 +12,9 @@ from typing import Any
 
 from racksched.client.load import LoadOptions, Offered, Outcome, check_size, schedule
 from racksched.errors import HandlerError, InputError
-from racksched.model.rack import ClientHost, Rack
+from racksched.model.rack import ClientHost, Rack, Traffic
 from racksched.native import library, structs
+from racksched.native.usercode import address_of, find_function
 from racksched.protocol.endpoint import OpenSocket, bound_socket
 from racksched.protocol.path import least_room
 from racksched.protocol.wire import Status
@@ -49,6 +50,7 @@ class NativeLoad:
         self._sockets = sockets or {client.name: socket.socket for client in rack.clients}
         self._hosts = [rack.client(name) for name in self._sockets]
         self._spin = spin
+        self._traffic = [self._describe(each) for each in rack.traffic]
 
     def run(self, on_progress: Callable[[float], None] = lambda elapsed: None) -> Offered:
         options, control = self._options, structs.Control(spin=self._spin)
@@ -68,6 +70,13 @@ class NativeLoad:
         return Offered(
             plan.started, options.duration, options.time_scale, plan.count, plan.retries, outcomes
         )
+
+    def _describe(self, each: Traffic) -> structs.Traffic:
+        traffic = structs.Traffic(each.service, each.locality, each.queue, each.packets, each.steps)
+        if each.driver:
+            traffic.driver = address_of(find_function(each.driver, self._rack))
+            traffic.check = address_of(find_function(each.driver, self._rack, "_check"))
+        return traffic
 
     def _open(self, host: ClientHost, stack: ExitStack) -> structs.Client:
         opener = self._sockets[host.name]
@@ -99,12 +108,8 @@ class NativeLoad:
             work.append(sum(steps_us) * options.time_scale / 1e6)
             for step_us in steps_us:
                 steps.append(round(step_us * 1000))
-        traffic = [
-            structs.Traffic(each.service, each.locality, each.queue, each.packets, each.steps)
-            for each in rack.traffic
-        ]
         plan = structs.Plan(
-            traffic=structs.array_of(structs.Traffic, traffic),
+            traffic=structs.array_of(structs.Traffic, self._traffic),
             count=len(dues),
             due=_shared(c_double, dues),
             sender=_shared(c_uint32, senders),
@@ -112,6 +117,8 @@ class NativeLoad:
             work=_shared(c_uint64, steps),
             duration=options.duration,
             packet_gap=options.packet_gap,
+            seed=options.seed,
+            has_drivers=any(each.driver for each in rack.traffic),
             overload_control=options.overload_control,
             results=(structs.Result * len(dues))(),
             replies=(structs.Reply * _DISTINCT_REPLIES)(),
@@ -132,6 +139,8 @@ class NativeLoad:
             result, reply = "completed", replies[index]
             if status in _UNANSWERED:
                 result, reply = _UNANSWERED[status], b""
+            elif status == structs.DRIVER_FAILED:
+                result, reply = "failed", reply.decode(errors="replace").encode()
             elif status != Status.OK:
                 result, reply = (
                     "failed",

@@ -20,7 +20,8 @@ class Budget:
         self._counted_to = 0.0
 
     def _earn(self, retries: float) -> None:
-        self._left = min(self._left + retries, tuning.BUDGET)
+        if self._left < tuning.BUDGET:
+            self._left = min(self._left + retries, tuning.BUDGET)
 
     def called(self) -> None:
         self._earn(tuning.EARNED_BY_CALL)

@@ -11,16 +11,19 @@ from functools import partial
 from racksched.model.rack import Rack, ServerHost, Service
 from racksched.protocol import tuning, wire
 from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, read_burst
-from racksched.protocol.path import Path
+from racksched.protocol.path import ALWAYS_FITS, Path
 from racksched.protocol.transports import open_udp
 from racksched.protocol.wire import Header, PacketType, Status
 from racksched.server_agent.executions import EXPIRED, LEAVING, AsyncHandler, Ending, Executions
 from racksched.server_agent.journal import Happened
 from racksched.server_agent.ledger import Answer, Ledger, Record, key_of
+from racksched.server_agent.loads import Loads
 from racksched.server_agent.outbox import EVERY_PACKET, Outbox
 from racksched.server_agent.request import Request
 
-_REQUESTS = (PacketType.FIRST, PacketType.LATER, PacketType.RETRY, PacketType.HAND_BACK)
+# Looking up an enum's member is slow, and these are needed for every packet.
+_FIRST, _RETRY, _HAND_BACK = PacketType.FIRST, PacketType.RETRY, PacketType.HAND_BACK
+_REQUESTS = frozenset((_FIRST, PacketType.LATER, _RETRY, _HAND_BACK))
 _LEAVING_CHECK = 0.05  # seconds between looks at whether it has been asked to leave, or has left
 
 
@@ -43,7 +46,8 @@ class Agent:
         self._executions = Executions(
             rack, host, handlers, cost, time_scale, partial(journal, Happened.STARTED)
         )
-        self._outbox = Outbox(rack, self._executions.workers, time_scale)
+        self._loads = Loads(rack, host, self._executions.workers, time_scale)
+        self._outbox = Outbox(rack, self._loads)
         self._ledger = Ledger(rack.timing.max_age)
         self._asked_to_leave = False
         self._leaving_since = math.inf
@@ -81,7 +85,7 @@ class Agent:
         from racksched.server_agent.tcp import TcpServerEndpoint
 
         max_age = self._rack.timing.max_age
-        return TcpServerEndpoint(open_socket, address, self._outbox.stamp, max_age)
+        return TcpServerEndpoint(open_socket, address, self._outbox.with_state, max_age)
 
     async def _keep_reporting(self) -> None:
         """Mends a load that a lost reply left too high, and shows that this server is alive."""
@@ -91,11 +95,10 @@ class Agent:
             if news:
                 outbox.leaving = True
                 self._leaving_since = self._last_request = now
-            for queue, last in enumerate(outbox.last_report):
-                if news or now - last >= heartbeat:
-                    outbox.report(queue)
+            for topic in self._loads.topics if news else self._loads.due(now):
+                outbox.report(topic)
             self._ledger.trim(now)
-            due = min(outbox.last_report) + heartbeat
+            due = min(topic.reported_at for topic in self._loads.topics) + heartbeat
             await asyncio.sleep(min(due - time.monotonic(), _LEAVING_CHECK))
 
     def _has_left(self, now: float) -> bool:
@@ -117,16 +120,22 @@ class Agent:
 
     def _receive(self, header: Header, piece: bytes | None, sender: Address) -> None:
         known = header.service < len(self._rack.services) and header.queue < len(self._rack.queues)
-        if header.type not in _REQUESTS or not known:
+        if (
+            header.type not in _REQUESTS
+            or not known
+            or header.locality > len(self._rack.localities)
+        ):
             self.counts["malformed"] += 1
             return
         self._last_request = time.monotonic()
+        if self._loads.counted and header.type == _FIRST:
+            self._loads.take_stamp(header, self._last_request)
         if piece is None:
             self._journal(Happened.RECEIVED, header)
             return
-        selective = header.type == PacketType.RETRY and header.flags & wire.FLAG_SELECTIVE
+        selective = header.type == _RETRY and header.flags & wire.FLAG_SELECTIVE
         wanted = (header.client_address << header.client_port if selective else 0) or EVERY_PACKET
-        if header.type != PacketType.HAND_BACK:
+        if header.type != _HAND_BACK:
             header.client_address = int.from_bytes(socket.inet_aton(sender[0]))
             header.client_port = sender[1]
         record = self._ledger.open(key_of(header), self._last_request)
@@ -142,6 +151,14 @@ class Agent:
             self._outbox.receipt(header, step.held if step else (1 << header.packet_count) - 1)
 
     def _take(self, header: Header, piece: bytes, record: Record, wanted: int) -> None:
+        if (
+            not record.steps
+            and header.packet_count == 1
+            and not self._rack.hand_backs
+            and header.load != wire.DEADLINE_STATED
+        ):
+            self._admit(header, piece, record)
+            return
         step = record.steps.setdefault(header.step_index, wire.Reassembly(header.packet_count))
         if isinstance(step, Answer):
             self._repeat(header, record, step, wanted)
@@ -178,7 +195,7 @@ class Agent:
             and self._executions.workers.all_busy
             and header.packet_count == header.step_count == 1
             and header.type in (PacketType.FIRST, PacketType.HAND_BACK)
-            and self._executions.forecast.wait(header.queue) >= self._hand_back_wait
+            and self._executions.forecast.wait_to_hand_back(header.queue) >= self._hand_back_wait
         )
 
     def _admit(self, header: Header, payload: bytes, record: Record) -> None:
@@ -190,22 +207,31 @@ class Agent:
         admitted = self._executions.admit(header, payload, partial(self._answer, header, record))
         # Until a new or returning server has replied, the switch would go on reading its load as 0.
         if admitted and now - self._executions.last_finish > deadline:
-            self._outbox.report(header.queue)
+            self._outbox.report(self._loads.topic(header))
 
     def _answer(self, header: Header, record: Record, ending: Ending, idle: bool) -> None:
+        room = wire.PACKET_PAYLOAD
+        if len(ending.payload) > ALWAYS_FITS:
+            ending, room = self._fit_to_path(header, ending)
+        self.counts[ending.count] += 1
+        if ending.count == "failed":
+            self.counts["served"] += 1
+        record.steps[header.step_index] = answer = Answer(ending.status, ending.payload, room)
+        self._ledger.grow(record, len(answer.payload))
+        self._journal(Happened.ANSWERED, header)
+        self._outbox.reply(header, record, answer, idle)
+        for topic in self._loads.overstated():
+            self._outbox.report(topic)
+
+    def _fit_to_path(self, header: Header, ending: Ending) -> tuple[Ending, int]:
         protocol, payload = self._rack.services[header.service].protocol, ending.payload
-        room = self._path.room(self._outbox.caller(header), len(payload), protocol)
+        room = self._path.room(self._outbox.caller(header), protocol)
         if len(payload) > (limit := room * (1 if protocol == "tcp" else wire.MAX_PACKETS)):
             if ending.status == Status.OK:
                 reason = f"a reply of {len(payload)} bytes is over this path's limit of {limit}"
                 payload = f"ValueError: {reason}".encode()
             ending = Ending("failed", Status.ERROR, payload[:limit])
-        self.counts[ending.count] += 1
-        self.counts["served"] += ending.count == "failed"
-        record.steps[header.step_index] = answer = Answer(ending.status, ending.payload, room)
-        self._ledger.grow(record, len(answer.payload))
-        self._journal(Happened.ANSWERED, header)
-        self._outbox.reply(header, record, answer, idle)
+        return ending, room
 
     def _repeat(self, header: Header, record: Record, answer: Answer, wanted: int) -> None:
         self.counts["duplicates"] += 1

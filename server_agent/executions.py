@@ -10,6 +10,7 @@ from functools import partial
 
 from racksched.model.rack import Rack, ServerHost
 from racksched.protocol import tuning, wire
+from racksched.protocol.alarms import Alarms
 from racksched.protocol.signals import is_from_signal
 from racksched.protocol.wire import Header, Status
 from racksched.server_agent.failures import Failure, as_cost, as_reply, guarded
@@ -23,7 +24,7 @@ log = logging.getLogger(__name__)
 AsyncHandler = Callable[[Request], Awaitable[object]]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Ending:
     count: str
     status: Status
@@ -42,8 +43,8 @@ OnEnd = Callable[[Ending, bool], None]
 @dataclass(eq=False, slots=True)
 class _Execution(Job):
     header: Header = field(kw_only=True)
+    key: tuple[Key, int] = field(kw_only=True)
     on_end: OnEnd = field(kw_only=True)
-    timer: asyncio.TimerHandle | None = None
     task: "asyncio.Task[None] | None" = None
     in_handler: bool = False
     abandoned: bool = False
@@ -69,6 +70,7 @@ class Executions:
         self._token_service = rack.token_service_us * time_scale / 1e6
         self._on_start = on_start
         self._live: dict[tuple[Key, int], _Execution] = {}
+        self._deadlines = Alarms(self._abandon)
 
     def __len__(self) -> int:
         return len(self._live)
@@ -80,7 +82,8 @@ class Executions:
             on_end(QUEUE_FULL, False)
             return False
         mean = self.forecast.mean_cost[header.queue]
-        job = _Execution(header.queue, mean, _nothing, header=header, on_end=on_end)
+        key = key_of(header), header.step_index
+        job = _Execution(header.queue, mean, _nothing, header=header, key=key, on_end=on_end)
         job.deadline = now + wire.time_left(header)
         request = Request(
             payload=payload,
@@ -105,9 +108,9 @@ class Executions:
             return False
         if isinstance(refused, _Execution):
             self._end(refused, TOO_LATE)
-        self._live[key_of(header), header.step_index] = job
+        self._live[key] = job
         if job.deadline < math.inf:
-            job.timer = asyncio.get_running_loop().call_at(job.deadline, self._abandon, job)
+            self._deadlines.set(job, job.deadline, now)
         job.go = partial(self._start, job, request)
         self.workers.submit(job)
         return True
@@ -119,10 +122,10 @@ class Executions:
     def close(self) -> None:
         """Drop everything, with no answer."""
         live, self._live = self._live, {}
+        self._deadlines.close()
         for job in live.values():
-            for pending in (job.timer, job.task):
-                if pending:
-                    pending.cancel()
+            if job.task:
+                job.task.cancel()
         # Those that wait go first, so that no freed worker starts one.
         for job in sorted(live.values(), key=self.workers.is_running):
             self.workers.finish(job)
@@ -140,7 +143,7 @@ class Executions:
         return self._handlers.get(job.header.service, _no_handler)
 
     def _start(self, job: _Execution, request: Request) -> None:
-        job.task = asyncio.create_task(self._run(job, request))
+        job.task = asyncio.get_running_loop().create_task(self._run(job, request))
 
     async def _run(self, job: _Execution, request: Request) -> None:
         now = time.monotonic()
@@ -170,22 +173,21 @@ class Executions:
                 # A loop that is closing cancels every task; let the server's own turn come first.
                 job.abandoned = True
                 await asyncio.sleep(0)
-        if self._live.get((key_of(job.header), job.header.step_index)) is not job:
+        if self._live.get(job.key) is not job:
             return None
         if isinstance(reply, Failure):
             return _failed(reply, f"the handler of {request.service}")
         return reply if isinstance(reply, Ending) else Ending("served", Status.OK, reply)
 
     def _end(self, job: _Execution, ending: Ending) -> None:
-        del self._live[key_of(job.header), job.header.step_index]
-        if job.timer:
-            job.timer.cancel()
+        del self._live[job.key]
+        self._deadlines.clear(job)
         idle = self.workers.finish(job)
         if job.in_handler:
             self.forecast.learn(job, cut_short=ending is _CANCELLED)
             self.last_finish = time.monotonic()
         job.on_end(ending, idle and self.forecast.mean_cost[job.queue] >= self._token_service)
-        job.go = _nothing  # it held the request, which holds the job
+        job.go, job.task = _nothing, None  # which held the job in turn
 
 
 def _nothing() -> None:

@@ -34,7 +34,7 @@ def guarded(function: Callable[[Any], Any], argument: object) -> Any:
 def as_reply(result: object, limit: int) -> bytes | Failure:
     if isinstance(result, Failure):
         return result
-    if not isinstance(result, bytes | bytearray | memoryview):
+    if not isinstance(result, (bytes, bytearray, memoryview)):
         raise TypeError(f"a handler must return bytes, not {type(result).__name__}")
     if len(payload := bytes(result)) > limit:
         raise ValueError(f"a reply of {len(payload)} bytes is over the limit of {limit}")

@@ -20,6 +20,13 @@ class Forecast:
     def wait(self, queue: int) -> float:
         return (self._workers.waiting(queue) + 1) * self.mean_cost[queue] / self._workers.count
 
+    def wait_to_hand_back(self, queue: int) -> float:
+        """A queue that has finished nothing yet has no mean, and goes by what is running."""
+        if self._seen[queue]:
+            return self.wait(queue)
+        workers = self._workers
+        return (workers.waiting(queue) + 1) * workers.longest_run() / workers.count
+
     def to_refuse(self, job: Job, now: float) -> Job | None:
         """None if a new job can finish in time. Otherwise the job itself, or one in its way.
 

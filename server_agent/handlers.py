@@ -10,6 +10,7 @@ from typing import Any
 
 from racksched.base.usercode import load_function
 from racksched.model.rack import Rack, position
+from racksched.native.references import refuse_native
 from racksched.protocol.synthetic import decode_work
 from racksched.server_agent.failures import guarded
 from racksched.server_agent.request import Request
@@ -42,6 +43,7 @@ class Synthetic:
 
 
 def from_rack_file(rack: Rack, default: Handler) -> dict[str, Handler]:
+    refuse_native(service.handler for service in rack.services)
     return {
         service.name: load_function(service.handler, rack.folder) if service.handler else default
         for service in rack.services

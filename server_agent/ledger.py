@@ -1,7 +1,7 @@
 """What a server remembers of each request, so that no duplicate runs twice. It is bounded."""
 
 from collections import OrderedDict
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import takewhile
 
 from racksched.protocol import wire
@@ -27,7 +27,7 @@ class Record:
     """All the steps that share one ID. A step is in pieces, then None while it runs, then done."""
 
     touched: float
-    steps: dict[int, wire.Reassembly | Answer | None] = field(default_factory=dict)
+    steps: dict[int, wire.Reassembly | Answer | None]
     size: int = 0
     step_count: int = 1
     handed_back: int = 0  # `hand_backs` as this server last sent it; 0 while the request is here
@@ -51,9 +51,10 @@ class Ledger:
 
     def open(self, key: Key, now: float) -> Record:
         if (record := self._records.get(key)) is None:
-            record = self._records[key] = Record(now)
-        record.touched = now
-        self._records.move_to_end(key)
+            record = self._records[key] = Record(now, {})
+        else:
+            record.touched = now
+            self._records.move_to_end(key)
         return record
 
     def grow(self, record: Record, size: int) -> None:

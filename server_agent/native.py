@@ -1,16 +1,17 @@
-"""Synthetic servers in C, all in one thread."""
+"""Servers in C: synthetic ones all in one thread, or one that runs a rack file's handlers."""
 
 import os
 import socket
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from ctypes import byref, c_int32
+from ctypes import byref, c_char_p, c_int32, c_uint8, c_void_p
 from dataclasses import asdict
 from pathlib import Path
 
-from racksched.errors import InputError
+from racksched.errors import InputError, RackSchedError
 from racksched.model.rack import Rack
 from racksched.native import library, structs
+from racksched.native.usercode import address_of, find_function
 from racksched.protocol import tuning
 from racksched.protocol.counts import COUNTS, with_total_refused
 from racksched.protocol.endpoint import OpenSocket, bound_socket
@@ -41,6 +42,9 @@ class NativeServers:
         self._journals = journals
         self._ailment = structs.Ailment(**asdict(ailment))
         self._control = structs.Control(spin=spin)
+        self._handlers = [s.handler and find_function(s.handler, rack) for s in rack.services]
+        if any(self._handlers) and (len(sockets) != 1 or ailment != HEALTHY):
+            raise InputError("a server with handlers needs a process of its own, and no ailment")
         self._servers = (structs.Server * len(self._sockets))()
 
     @property
@@ -54,10 +58,11 @@ class NativeServers:
     def run(self) -> None:
         """Serve until interrupted, or until `stop` or SIGTERM has let the servers leave."""
         with ExitStack() as stack:
+            serve = self._set_up_handlers() if any(self._handlers) else self._serve
             stack.enter_context(on_sigterm(self.stop))
             for index, name in enumerate(self._sockets):
                 self._servers[index] = self._open(name, stack)
-            library.run_beside(self._serve, self._control, lambda: None)
+            library.run_beside(serve, self._control, lambda: None)
 
     def stop(self, *, at_once: bool = False) -> None:
         """Leave the rack, and finish what has arrived. Any thread may call it."""
@@ -73,6 +78,25 @@ class NativeServers:
             byref(self._control),
         )
         return error
+
+    def _set_up_handlers(self) -> Callable[[], int]:
+        rack, [name] = self._rack, self._sockets
+        contexts: dict[str | None, c_void_p] = {None: c_void_p()}
+        self._library.racksched_error.restype = c_char_p
+        for handler in dict.fromkeys(each.handler for each in rack.services if each.handler):
+            contexts[handler] = c_void_p()
+            setup = find_function(handler, rack, "_setup")
+            if setup and setup(name.encode(), byref(contexts[handler])):
+                reason = self._library.racksched_error().decode(errors="replace")
+                raise RackSchedError(f"{handler}_setup failed: {reason or 'it gave no reason'}")
+        arguments = (
+            byref(self._settings),
+            self._servers,
+            structs.array_of(c_void_p, [address_of(each) for each in self._handlers]),
+            structs.array_of(c_void_p, [contexts[each.handler] for each in rack.services]),
+            byref(self._control),
+        )
+        return lambda: self._library.rs_serve_hosted(*arguments)
 
     def _open(self, name: str, stack: ExitStack) -> structs.Server:
         rack, host, opener = self._rack, self._rack.server(name), self._sockets[name]
@@ -91,6 +115,7 @@ class NativeServers:
         return structs.Server(
             name=name.encode(),
             sockets=structs.array_of(c_int32, [by_port[s.l4_port].fileno() for s in rack.services]),
+            groups=structs.array_of(c_uint8, [name in each.servers for each in rack.groups]),
             journal=journal,
             workers=host.workers,
             records=answers + host.workers + len(rack.queues) * rack.scheduler.max_queue,

@@ -29,7 +29,7 @@ class Queues(Generic[T]):
         return max((queue.priority for queue, waiting in pairs if waiting), default=-1)
 
     def push(self, queue: int, item: T, now: float) -> None:
-        if not self._waiting[queue]:
+        if self._fair and not self._waiting[queue]:
             # Time spent idle earns no credit.
             floor = self._now_serving.get(self._queues[queue].priority, 0.0)
             self._served[queue] = max(self._served[queue], floor)
@@ -40,6 +40,8 @@ class Queues(Generic[T]):
         del waiting[next(index for index, (_, each) in enumerate(waiting) if each is item)]
 
     def pop(self, now: float) -> T | None:
+        if len(self._waiting) == 1:
+            return self._waiting[0].popleft()[1] if self._waiting[0] else None
         ready = [index for index, waiting in enumerate(self._waiting) if waiting]
         if not ready:
             return None
@@ -54,4 +56,5 @@ class Queues(Generic[T]):
         return queue.priority, (now - self._waiting[index][0][0]) / queue.target_us
 
     def charge(self, queue: int, seconds: float) -> None:
-        self._served[queue] += seconds / (self._queues[queue].weight or 1.0)
+        if self._fair:
+            self._served[queue] += seconds / (self._queues[queue].weight or 1.0)

@@ -21,13 +21,13 @@ class TcpServerEndpoint:
         self,
         open_socket: OpenSocket,
         address: Address,
-        stamp: Callable[[Header], Header],
+        with_state: Callable[[Header], Header],
         max_age: float,
     ) -> None:
         self._holder = hold_port(open_socket, socket.SOCK_STREAM, address)
         self._raw = RawSocket(open_socket, socket.IPPROTO_TCP, address[0])
         self._port = address[1]
-        self._stamp = stamp
+        self._with_state = with_state
         self._max_age = max_age
         self._connections: OrderedDict[tuple[Address, int], tuple[Connection, float]] = (
             OrderedDict()
@@ -62,7 +62,7 @@ class TcpServerEndpoint:
         if connection is None:
             return header, None, peer
         try:
-            ours = self._stamp(
+            ours = self._with_state(
                 replace(header, type=PacketType.REPLY_KEEP, status=connection.status)
             )
         except IndexError:

@@ -47,8 +47,18 @@ class Workers:
     def waiting(self, queue: int) -> int:
         return self._queues.length(queue)
 
+    @property
+    def held(self) -> int:
+        """Requests waiting or running, in all queues."""
+        return sum(self._loads)
+
     def is_running(self, job: Job) -> bool:
         return job in self._running
+
+    def longest_run(self) -> float:
+        """The most time that any running job has had."""
+        now = time.monotonic()
+        return max((job.used + now - job.since for job in self._running), default=0.0)
 
     def oldest_unstarted(self, queue: int) -> Job | None:
         return next((job for job in self._queues.waiting(queue) if not job.started), None)
@@ -66,8 +76,10 @@ class Workers:
     def submit(self, job: Job) -> None:
         self._loads[job.queue] += 1
         self._queues.push(job.queue, job, time.monotonic())
-        if not self.all_busy:
+        if len(self._running) < self.count:
             self._dispatch()
+            return
+        if len(self._priorities) == 1:
             return
         napping = (each for each in self._running if each.nap and not each.nap.done())
         lowest = min(napping, key=lambda each: self._priorities[each.queue], default=None)

@@ -15,13 +15,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from racksched.native.references import is_native
     from racksched.server_agent.native import NativeServers
     from racksched.server_agent.standalone import run_agent
 
     rack = options.rack_from(args)
     server = rack.server(args.host)
+    has_native_handler = any(is_native(each.handler) for each in rack.services)
     native = None
-    if args.endpoints == "native":
+    if args.endpoints == "native" or (args.endpoints is None and has_native_handler):
         if args.transport != "socket":
             raise InputError("native ends use plain sockets; use --endpoints python with Scapy")
         native = NativeServers(rack, {server.name: socket.socket}, time_scale=args.time_scale)

@@ -37,6 +37,7 @@ COMMANDS = {
     "server": "add, drain or remove a server",
     "apply": "make the running rack follow an edited file",
     "shell": "open p4runtime-shell on the switch",
+    "native": "build the C library, or describe a rack to it",
     "export": "print the JSON Schema, the Wireshark dissector or shell completion",
 }
 

@@ -13,17 +13,17 @@ int rs_agent_init(rs_agent *agent, const rs_settings *settings, rs_server *serve
                         .leaving_since = INFINITY};
     if (settings->queue_count > RS_MAX_QUEUES)
         return EINVAL;
-    for (unsigned queue = 0; queue < settings->queue_count; queue++)
-        agent->last_report[queue] = -INFINITY;
     rs_workers_init(&agent->workers, settings, server->workers);
     rs_journal_open(&agent->journal, server->journal);
-    if (!rs_ledger_init(&agent->ledger, server->records, settings->max_age))
+    if (!rs_loads_init(&agent->loads, &agent->workers, server->groups) ||
+        !rs_ledger_init(&agent->ledger, server->records, settings->max_age))
         return ENOMEM;
     return agent->journal.error;
 }
 
 void rs_agent_free(rs_agent *agent) {
     rs_journal_close(&agent->journal);
+    rs_loads_free(&agent->loads);
     rs_ledger_free(&agent->ledger);
 }
 
@@ -32,6 +32,8 @@ static void turn_away(rs_agent *agent, rs_record *record, uint8_t status, const 
                       uint64_t *count, double now) {
     if (record->stage == RS_ADMITTED)
         rs_workers_remove(&agent->workers, &record->job, now);
+    if (record->job.owner)
+        agent->dropped(&record->job);
     ++*count;
     rs_send_answer(agent, record, status, (const uint8_t *)why, strlen(why), false, now);
 }
@@ -109,15 +111,24 @@ static void admit(rs_agent *agent, rs_record *record, double now) {
         dispatch(agent, now);
         // Until a new or returning server has replied, the switch would read its load as 0.
         if (now - agent->last_reply > settings->deadline)
-            rs_send_report(agent, queue, now);
+            rs_send_report(agent, rs_loads_topic(&agent->loads, &record->header), now);
     }
 }
 
-static bool should_hand_back(const rs_agent *agent, const rs_header *header) {
+// A queue that has finished nothing yet has no mean, and goes by what is running.
+static bool wait_is_long(const rs_agent *agent, unsigned queue, double now) {
+    const rs_workers *workers = &agent->workers;
+    double each =
+        agent->costs_seen[queue] ? agent->mean_cost[queue] : rs_workers_longest_run(workers, now);
+    return (workers->lanes[queue].length + 1) * each / workers->count >=
+           agent->settings->hand_back_wait;
+}
+
+static bool should_hand_back(const rs_agent *agent, const rs_header *header, double now) {
     return header->hand_backs < agent->settings->hand_backs &&
            rs_workers_all_busy(&agent->workers) && header->packet_count == 1 &&
            header->step_count == 1 && (header->type == RS_FIRST || header->type == RS_HAND_BACK) &&
-           expected_wait(agent, header->queue) >= agent->settings->hand_back_wait;
+           wait_is_long(agent, header->queue, now);
 }
 
 // For a request that is elsewhere. The switch takes a retry sent on for a repeat of the hand-back.
@@ -150,7 +161,8 @@ static void cancel(rs_agent *agent, rs_record *record, double now) {
 static bool is_request(const rs_agent *agent, const rs_header *header) {
     return (header->type <= RS_RETRY || header->type == RS_HAND_BACK) &&
            header->service < agent->settings->service_count &&
-           header->queue < agent->settings->queue_count;
+           header->queue < agent->settings->queue_count &&
+           header->locality <= agent->settings->locality_count;
 }
 
 void rs_agent_receive(rs_agent *agent, rs_packet *packet, double now) {
@@ -161,6 +173,11 @@ void rs_agent_receive(rs_agent *agent, rs_packet *packet, double now) {
     }
     rs_header *header = &packet->header;
     rs_address wanted = {header->client_address, header->client_port};
+    if (agent->settings->counted && header->type == RS_FIRST && header->client_port) {
+        rs_topic *topic = rs_loads_topic(&agent->loads, header);
+        topic->stamp = header->client_port;
+        topic->stamped_at = now;
+    }
     if (header->type != RS_HAND_BACK) {
         header->client_address = packet->sender.host;
         header->client_port = (uint16_t)packet->sender.port;
@@ -186,7 +203,7 @@ void rs_agent_receive(rs_agent *agent, rs_packet *packet, double now) {
         cancel(agent, record, now);
     } else if (record->stage == RS_ADMITTED) {
         counts->duplicates++;
-    } else if (should_hand_back(agent, header)) {
+    } else if (should_hand_back(agent, header, now)) {
         record->stage = RS_GIVEN_UP;
         record->handed_back = header->hand_backs + 1;
         rs_send_hand_back(agent, record, packet, now);
@@ -195,6 +212,16 @@ void rs_agent_receive(rs_agent *agent, rs_packet *packet, double now) {
     }
     if (record->stage != RS_DONE && header->type == RS_RETRY && header->flags & RS_FLAG_SELECTIVE)
         rs_send_receipt(agent, record, now);
+}
+
+// To the groups that have not heard of a worker that is idle.
+static void report_overstated(rs_agent *agent, double now) {
+    if (!agent->settings->counted || rs_workers_all_busy(&agent->workers))
+        return;
+    uint32_t held = rs_loads_held(&agent->loads);
+    for (uint32_t i = 0; i < agent->loads.count; i++)
+        if (agent->loads.topics[i].held > held)
+            rs_send_report(agent, &agent->loads.topics[i], now);
 }
 
 void rs_agent_finish(rs_agent *agent, rs_job *job, uint8_t status, const uint8_t *reply,
@@ -214,6 +241,7 @@ void rs_agent_finish(rs_agent *agent, rs_job *job, uint8_t status, const uint8_t
     counts->failed += status == RS_ERROR;
     agent->last_reply = now;
     rs_send_answer(agent, rs_record_of(job), status, reply, size, idle, now);
+    report_overstated(agent, now);
 }
 
 void rs_agent_preempt(rs_agent *agent, rs_job *job, double now) {
@@ -229,17 +257,27 @@ double rs_agent_tick(rs_agent *agent, double now) {
             expire(agent, rs_record_of(rs_job_at(waiting->next)), now);
         if (!rs_list_empty(waiting))
             next = fmin(next, rs_job_at(waiting->next)->deadline);
-        if (now >= agent->last_report[queue] + agent->settings->heartbeat)
-            rs_send_report(agent, queue, now);
-        next = fmin(next, agent->last_report[queue] + agent->settings->heartbeat);
+    }
+    double heartbeat = agent->settings->heartbeat;
+    for (uint32_t i = 0; i < agent->loads.count; i++) {
+        rs_topic *topic = &agent->loads.topics[i];
+        if (!topic->active)
+            continue;
+        if (now >= topic->reported_at + heartbeat) {
+            if (now >= topic->stamped_at + heartbeat) // which is what mends a lost request
+                topic->stamp = 0;
+            rs_send_report(agent, topic, now);
+        }
+        next = fmin(next, topic->reported_at + heartbeat);
     }
     return next;
 }
 
 void rs_agent_leave(rs_agent *agent, double now) {
     agent->leaving_since = agent->last_request = now;
-    for (unsigned queue = 0; queue < agent->settings->queue_count; queue++)
-        rs_send_report(agent, queue, now);
+    for (uint32_t i = 0; i < agent->loads.count; i++)
+        if (agent->loads.topics[i].active)
+            rs_send_report(agent, &agent->loads.topics[i], now);
 }
 
 bool rs_agent_has_left(const rs_agent *agent, double now) {

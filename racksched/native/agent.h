@@ -4,6 +4,7 @@
 #include "io.h"
 #include "journal.h"
 #include "ledger.h"
+#include "loads.h"
 
 typedef struct rs_agent {
     const rs_settings *settings;
@@ -11,10 +12,13 @@ typedef struct rs_agent {
     rs_io *io;
     // Predicts a request's seconds of work. If NULL, its queue's mean does.
     double (*cost)(const struct rs_agent *agent, const rs_message *request);
+    // Is told of a job with an owner that expired while it was preempted.
+    void (*dropped)(rs_job *job);
     rs_workers workers;
+    rs_loads loads;
     rs_ledger ledger;
     rs_journal journal;
-    double mean_cost[RS_MAX_QUEUES], last_report[RS_MAX_QUEUES];
+    double mean_cost[RS_MAX_QUEUES];
     uint8_t costs_seen[RS_MAX_QUEUES];
     double last_reply, last_request;
     double leaving_since; // infinite until it is asked to leave

@@ -87,7 +87,7 @@ bool rs_caller_start(rs_caller *caller, rs_call *call, double now) {
     call->header.version = RS_VERSION;
     call->header.client_id = (uint16_t)caller->client->id;
     call->header.packet_count = (uint16_t)count;
-    call->deadline = now + caller->settings->deadline;
+    call->deadline = now + (call->timeout > 0 ? call->timeout : caller->settings->deadline);
     call->back_off = 1;
     *place_of(caller, &call->header) = call;
     earn(caller, RS_EARNED_BY_CALL);
@@ -103,6 +103,19 @@ static void end(rs_caller *caller, rs_call *call, uint8_t status, double now) {
         rs_message_clear(&reply, &caller->pieces);
     caller->ended(caller->context, call, status, &reply, now);
     rs_message_clear(&reply, &caller->pieces);
+}
+
+bool rs_caller_has(const rs_caller *caller, const rs_header *header) {
+    return *place_of(caller, header) != NULL;
+}
+
+void rs_caller_cancel_all(rs_caller *caller, double now) {
+    while (caller->timers.count) {
+        rs_call *call = RS_OWNER(caller->timers.heap[1], rs_call, timer);
+        call->deadline = now;
+        send_piece(caller, call, RS_RETRY, 0, now);
+        end(caller, call, RS_EXPIRED, now);
+    }
 }
 
 static void resend_missing(rs_caller *caller, const rs_call *call, unsigned first, double now) {

@@ -11,6 +11,7 @@ typedef struct rs_call {
     size_t size;
     uint8_t at_least; // packets
     double packet_gap;
+    double timeout; // 0 for the rack's deadline
 
     struct rs_call *same_bucket;
     rs_timer timer;
@@ -46,6 +47,9 @@ int rs_caller_init(rs_caller *caller, uint32_t max_calls);
 void rs_caller_free(rs_caller *caller);
 // False if the payload does not fit the packets of one request.
 bool rs_caller_start(rs_caller *caller, rs_call *call, double now);
+bool rs_caller_has(const rs_caller *caller, const rs_header *header);
+// Tells the servers that nobody waits any more, and ends every call as expired.
+void rs_caller_cancel_all(rs_caller *caller, double now);
 void rs_caller_receive(rs_caller *caller, const rs_packet *packet, double now);
 // Retries and gives up. Gives when to call it again.
 double rs_caller_tick(rs_caller *caller, double now);

@@ -8,9 +8,11 @@ from typing import Any
 
 from racksched.native import structs
 from racksched.protocol import journal, synthetic, tuning, wire
+from racksched.protocol.counts import COUNTS
 
 _SCALARS = {
     ctypes.c_char_p: "const char *",
+    ctypes.c_void_p: "void *",
     ctypes.c_double: "double ",
     ctypes.c_int32: "int32_t ",
     ctypes.c_uint8: "uint8_t ",
@@ -74,7 +76,7 @@ def _declare(kind: Any, name: str) -> str:
 
 
 def _structs() -> list[str]:
-    lines = []
+    lines = [*_constants(structs), f"#define RS_COUNT_NAMES {json.dumps(COUNTS)[1:-1]}"]
     for struct in structs.ALL:
         name = f"rs_{struct.__name__.lower()}"
         lines += [

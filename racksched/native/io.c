@@ -17,6 +17,8 @@ double rs_now(void) {
     return (double)time.tv_sec + (double)time.tv_nsec / 1e9;
 }
 
+void rs_sleep_precisely(void) { prctl(PR_SET_TIMERSLACK, 1); }
+
 static void link_batch(rs_batch *batch) {
     for (int i = 0; i < RS_BATCH; i++) {
         batch->vectors[i] = (struct iovec){batch->data[i], sizeof batch->data[i]};
@@ -27,12 +29,16 @@ static void link_batch(rs_batch *batch) {
     }
 }
 
+void rs_outbox_init(rs_outbox *out) {
+    link_batch(&out->batch);
+    out->count = 0;
+}
+
 int rs_io_init(rs_io *io) {
     link_batch(&io->in);
-    link_batch(&io->out);
+    io->out = &io->own_outbox;
+    rs_outbox_init(io->out);
     io->watched = 0;
-    io->out_count = 0;
-    prctl(PR_SET_TIMERSLACK, 1); // or this thread's every sleep may be 50 us too long
     io->poller = epoll_create1(EPOLL_CLOEXEC);
     return io->poller < 0 ? errno : 0;
 }
@@ -48,6 +54,15 @@ int rs_io_watch(rs_io *io, int socket, uint32_t owner) {
     return 0;
 }
 
+int rs_io_block_on(rs_io *io, int socket) {
+    struct timeval limit = {.tv_usec = (long)(LONGEST_SLEEP * 1e6)};
+    if (setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit))
+        return errno;
+    io->watched = 1;
+    io->first_socket = socket;
+    return 0;
+}
+
 void rs_io_free(rs_io *io) {
     if (io->poller >= 0)
         close(io->poller);
@@ -55,29 +70,30 @@ void rs_io_free(rs_io *io) {
 
 void rs_io_send(rs_io *io, int socket, rs_address to, const rs_header *header,
                 const uint8_t *payload, size_t size) {
-    if (io->out_count == RS_BATCH || socket != io->out_socket)
-        rs_io_flush(io);
-    unsigned at = io->out_count++;
+    rs_outbox *out = io->out;
+    if (out->count == RS_BATCH || socket != out->socket)
+        rs_outbox_flush(out);
+    unsigned at = out->count++;
     rs_header swapped = rs_swapped(*header);
-    memcpy(io->out.data[at], &swapped, sizeof swapped);
+    memcpy(out->batch.data[at], &swapped, sizeof swapped);
     if (size)
-        memcpy(io->out.data[at] + sizeof swapped, payload, size);
-    io->out.vectors[at].iov_len = sizeof swapped + size;
-    io->out.peers[at] = (struct sockaddr_in){
-        .sin_family = AF_INET, .sin_port = htons((uint16_t)to.port), .sin_addr = {htonl(to.host)}};
-    io->out_socket = socket;
+        memcpy(out->batch.data[at] + sizeof swapped, payload, size);
+    out->batch.vectors[at].iov_len = sizeof swapped + size;
+    out->batch.peers[at] = rs_sockaddr(to);
+    out->socket = socket;
 }
 
-void rs_io_flush(rs_io *io) {
-    for (unsigned at = 0; at < io->out_count;) {
-        int sent = sendmmsg(io->out_socket, io->out.headers + at, io->out_count - at, MSG_DONTWAIT);
+void rs_outbox_flush(rs_outbox *out) {
+    for (unsigned at = 0; at < out->count;) {
+        int sent = sendmmsg(out->socket, out->batch.headers + at, out->count - at, MSG_DONTWAIT);
         at += sent > 0 ? (unsigned)sent : 1; // the same as a loss further on, which a retry mends
     }
-    io->out_count = 0;
+    out->count = 0;
 }
 
-static void drain(rs_io *io, int socket, uint32_t owner, rs_receiver *receiver, void *context) {
-    int count = recvmmsg(socket, io->in.headers, RS_BATCH, MSG_DONTWAIT, NULL);
+static int take(rs_io *io, int socket, int flags, uint32_t owner, rs_receiver *receiver,
+                void *context) {
+    int count = recvmmsg(socket, io->in.headers, RS_BATCH, flags, NULL);
     double now = count > 0 ? rs_now() : 0;
     for (int i = 0; i < count; i++) {
         const struct sockaddr_in *peer = &io->in.peers[i];
@@ -85,18 +101,33 @@ static void drain(rs_io *io, int socket, uint32_t owner, rs_receiver *receiver, 
         bool valid = rs_packet_parse(&packet, io->in.data[i], io->in.headers[i].msg_len);
         receiver(context, owner, valid ? &packet : NULL, now);
     }
+    return count;
+}
+
+int rs_io_drain(rs_io *io, int socket, uint32_t owner, rs_receiver *receiver, void *context) {
+    return take(io, socket, MSG_DONTWAIT, owner, receiver, context);
+}
+
+void rs_io_await(rs_io *io, double until, rs_receiver *receiver, void *context) {
+    bool far_off = until - rs_now() > 2 * LONGEST_SLEEP; // a socket's time-out is coarse
+    if (!far_off)
+        rs_io_sleep(io, until);
+    int count =
+        take(io, io->first_socket, far_off ? MSG_WAITFORONE : MSG_DONTWAIT, 0, receiver, context);
+    for (int batch = 1; count == RS_BATCH && batch < RS_BATCH; batch++)
+        count = rs_io_drain(io, io->first_socket, 0, receiver, context);
 }
 
 void rs_io_receive(rs_io *io, rs_receiver *receiver, void *context) {
     if (io->watched == 1) {
-        drain(io, io->first_socket, io->first_owner, receiver, context);
+        rs_io_drain(io, io->first_socket, io->first_owner, receiver, context);
         return;
     }
     struct epoll_event ready[RS_BATCH];
     int count = epoll_wait(io->poller, ready, RS_BATCH, 0);
     for (int i = 0; i < count; i++) {
         uint64_t tag = ready[i].data.u64;
-        drain(io, (int)(uint32_t)tag, (uint32_t)(tag >> 32), receiver, context);
+        rs_io_drain(io, (int)(uint32_t)tag, (uint32_t)(tag >> 32), receiver, context);
     }
 }
 
@@ -105,6 +136,7 @@ void rs_io_sleep(rs_io *io, double until) {
     if (seconds <= 0)
         return;
     // epoll_wait would round up to a millisecond.
-    struct pollfd poller = {.fd = io->poller, .events = POLLIN};
+    struct pollfd poller = {.fd = io->watched == 1 ? io->first_socket : io->poller,
+                            .events = POLLIN};
     ppoll(&poller, 1, &(struct timespec){.tv_nsec = (long)(seconds * 1e9)}, NULL);
 }

@@ -18,10 +18,17 @@ typedef struct {
 } rs_batch;
 
 typedef struct {
-    int poller, watched, first_socket, out_socket;
+    int socket;
+    unsigned count;
+    rs_batch batch;
+} rs_outbox;
+
+typedef struct {
+    int poller, watched, first_socket;
     uint32_t first_owner;
-    unsigned out_count;
-    rs_batch in, out;
+    rs_outbox *out; // `own_outbox`, unless a thread has put in one of its own
+    rs_outbox own_outbox;
+    rs_batch in;
 } rs_io;
 
 // `packet` is NULL for one that was malformed.
@@ -30,14 +37,31 @@ typedef void rs_receiver(void *context, uint32_t owner, rs_packet *packet, doubl
 // Seconds, on the same clock as Python's time.monotonic().
 double rs_now(void);
 
-// These two give 0 or an errno.
+// Otherwise the calling thread's every sleep may be 50 us too long.
+void rs_sleep_precisely(void);
+
+static inline struct sockaddr_in rs_sockaddr(rs_address address) {
+    return (struct sockaddr_in){.sin_family = AF_INET,
+                                .sin_port = htons((uint16_t)address.port),
+                                .sin_addr = {htonl(address.host)}};
+}
+
+// These three give 0 or an errno.
 int rs_io_init(rs_io *io);
 int rs_io_watch(rs_io *io, int socket, uint32_t owner);
+// Makes this blocking socket the only one, for rs_io_await.
+int rs_io_block_on(rs_io *io, int socket);
 void rs_io_free(rs_io *io);
 
 void rs_io_send(rs_io *io, int socket, rs_address to, const rs_header *header,
                 const uint8_t *payload, size_t size);
-void rs_io_flush(rs_io *io);
+void rs_outbox_init(rs_outbox *out);
+void rs_outbox_flush(rs_outbox *out);
+static inline void rs_io_flush(rs_io *io) { rs_outbox_flush(io->out); }
+// One batch from one socket. Gives how many packets that was.
+int rs_io_drain(rs_io *io, int socket, uint32_t owner, rs_receiver *receiver, void *context);
+// Sleeps as below and receives, in one system call if `until` is far off.
+void rs_io_await(rs_io *io, double until, rs_receiver *receiver, void *context);
 void rs_io_receive(rs_io *io, rs_receiver *receiver, void *context);
 // Until a packet comes, or `until`, but never so long that a flag would go unnoticed.
 void rs_io_sleep(rs_io *io, double until);

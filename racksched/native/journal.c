@@ -64,7 +64,7 @@ void rs_journal_write(rs_journal *journal, uint8_t happened, const rs_header *he
                    header->step_index,
                    0};
     // A reader skips lines with no time, so that goes in last.
-    __atomic_thread_fence(__ATOMIC_RELEASE);
+    __atomic_signal_fence(__ATOMIC_RELEASE);
     next->time = htole64(time);
     journal->end += (off_t)sizeof(line);
     if (journal->end - journal->window_start == window_size())

@@ -12,6 +12,7 @@ from racksched.base.cbuild import build_c, find_c_compiler
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.native.headers import generated_headers
+from racksched.native.references import is_python, required
 from racksched.native.structs import Control
 
 FLAGS = ("-std=c11", "-D_GNU_SOURCE", "-O2", "-Wall", "-Wextra")
@@ -23,10 +24,20 @@ def problem(rack: Rack) -> str | None:
     """Why native ends cannot serve this rack on this machine, and what to do; None if they can."""
     needs_python = [
         *(f"service {each.name} uses TCP" for each in rack.services if each.protocol != "udp"),
-        *(f"service {each.name} has a Python handler" for each in rack.services if each.handler),
-        *(f"traffic {each.name} has a Python driver" for each in rack.traffic if each.driver),
+        *(
+            f"service {each.name} has a Python handler"
+            for each in rack.services
+            if is_python(each.handler)
+        ),
+        *(
+            f"traffic {each.name} has a Python driver"
+            for each in rack.traffic
+            if is_python(each.driver)
+        ),
     ]
     if needs_python:
+        if required(rack):
+            return f"{needs_python[0]}, which cannot run beside C ones; use one language in a rack"
         return f"{needs_python[0]}, which native ends cannot run; use --endpoints python"
     if sys.platform != "linux":
         return "native ends need Linux; use --endpoints python"
@@ -45,9 +56,10 @@ def load() -> ctypes.CDLL:
     files = sources()
     units = sorted(name for name in files if name.endswith(".c"))
     shared = ["-shared", "-fPIC", "-fvisibility=hidden", "-o", "ends.so"]
-    built = build_c(compiler, files, [*FLAGS, *shared, *units, "-lm"]) / "ends.so"
+    built = build_c(compiler, files, [*FLAGS, *shared, *units, "-pthread", "-lm"]) / "ends.so"
     try:
-        return ctypes.CDLL(str(built))
+        # Global, so that a rack file's handlers find what racksched.h declares.
+        return ctypes.CDLL(str(built), ctypes.RTLD_GLOBAL)
     except OSError as error:
         raise RackSchedError(f"{error}; set XDG_CACHE_HOME to where programs may run") from None
 

@@ -24,6 +24,13 @@ uint16_t rs_encode_deadline(double seconds) {
     return (uint16_t)(RS_DEADLINE_STATED | shift << RS_DEADLINE_DIGITS | digits);
 }
 
+double rs_named_work(const uint8_t *payload, size_t size) {
+    uint64_t nanoseconds = 0;
+    for (size_t i = 0; i < size && i < sizeof nanoseconds; i++)
+        nanoseconds = nanoseconds << 8 | payload[i];
+    return fmin((double)nanoseconds / 1e9, RS_LONGEST_WORK);
+}
+
 double rs_time_left(const rs_header *header) {
     bool overwritten = header->type == RS_HAND_BACK && !(header->flags & RS_FLAG_DEADLINE);
     if (overwritten || header->load < RS_DEADLINE_STATED)

@@ -16,5 +16,7 @@ typedef struct {
 // False for bytes that are not a RackSched packet. The payload points into `data`.
 bool rs_packet_parse(rs_packet *packet, const uint8_t *data, size_t size);
 uint16_t rs_encode_deadline(double seconds);
+// The seconds that a synthetic request's payload asks for.
+double rs_named_work(const uint8_t *payload, size_t size);
 // Infinite if the request did not say.
 double rs_time_left(const rs_header *header);

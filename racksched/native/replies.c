@@ -2,17 +2,6 @@
 
 #include <math.h>
 
-static uint16_t load_of(const rs_agent *agent, unsigned queue, double now) {
-    const rs_workers *workers = &agent->workers;
-    double load = workers->lanes[queue].load;
-    if (agent->settings->reports_work_left)
-        load = rs_workers_work_left(workers, queue, now) * 1e6 / agent->settings->time_scale /
-               workers->count;
-    else if (agent->settings->reports_per_worker)
-        load = load * RS_PER_WORKER_SCALE / workers->count;
-    return (uint16_t)fmin(load, RS_MAX_LOAD);
-}
-
 static uint8_t leaving_flag(const rs_agent *agent) {
     return isinf(agent->leaving_since) ? 0 : RS_FLAG_LEAVING;
 }
@@ -20,9 +9,8 @@ static uint8_t leaving_flag(const rs_agent *agent) {
 // Fills in what every report and reply says of its server.
 static rs_header with_state(rs_agent *agent, rs_header header, uint8_t type, double now) {
     header.type = type;
-    header.flags = leaving_flag(agent);
-    header.load = load_of(agent, header.queue, now);
-    agent->last_report[header.queue] = now;
+    rs_loads_state(&agent->loads, &header, now);
+    header.flags |= leaving_flag(agent);
     return header;
 }
 
@@ -34,9 +22,11 @@ static void post(rs_agent *agent, const rs_header *header, const uint8_t *payloa
     rs_io_send(agent->io, agent->server->sockets[header->service], to, header, payload, size);
 }
 
-void rs_send_report(rs_agent *agent, unsigned queue, double now) {
+void rs_send_report(rs_agent *agent, const rs_topic *topic, double now) {
     rs_header header = {.version = RS_VERSION,
-                        .queue = (uint8_t)queue,
+                        .service = topic->service,
+                        .locality = topic->locality,
+                        .queue = topic->queue,
                         .client_id = 1,
                         .packet_count = 1,
                         .step_count = 1};

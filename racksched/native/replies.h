@@ -2,7 +2,7 @@
 #pragma once
 #include "agent.h"
 
-void rs_send_report(rs_agent *agent, unsigned queue, double now);
+void rs_send_report(rs_agent *agent, const rs_topic *topic, double now);
 void rs_send_hand_back(rs_agent *agent, const rs_record *record, const rs_packet *packet,
                        double now);
 // Keeps the answer for repeats, and sends it.

@@ -1,12 +1,23 @@
 """What Python and C pass each other. The C declarations are generated from these."""
 
 import socket
-from ctypes import POINTER, Structure, c_char_p, c_double, c_int32, c_uint8, c_uint32, c_uint64
+from ctypes import (
+    POINTER,
+    Structure,
+    c_char_p,
+    c_double,
+    c_int32,
+    c_uint8,
+    c_uint32,
+    c_uint64,
+    c_void_p,
+)
 from typing import Any
 
 from racksched.model.rack import Rack
 from racksched.protocol.counts import COUNTS
 
+DRIVER_FAILED = 256  # a result's status, beyond those of the wire
 REPLY_KEPT = 120  # bytes of each distinct reply that the load generator hands back
 
 
@@ -29,14 +40,18 @@ class Settings(Structure):
 
     _fields_ = _fields(
         services=POINTER(Address),
+        service_names=POINTER(c_char_p),
         service_count=c_uint32,
         queues=POINTER(Queue),
+        queue_names=POINTER(c_char_p),
         queue_count=c_uint32,
+        locality_count=c_uint32,
         max_queue=c_uint32,
         hand_backs=c_uint32,
         one_armed=c_uint8,
         reports_work_left=c_uint8,
         reports_per_worker=c_uint8,
+        counted=c_uint8,  # the switch counts requests, and stamps them
         time_scale=c_double,
         quantum=c_double,
         hand_back_wait=c_double,
@@ -56,6 +71,7 @@ class Server(Structure):
     _fields_ = _fields(
         name=c_char_p,
         sockets=POINTER(c_int32),  # one for each service; some are the same
+        groups=POINTER(c_uint8),  # for each of the rack's, whether this server is in it
         journal=c_int32,  # or -1
         workers=c_uint32,
         records=c_uint32,
@@ -76,7 +92,13 @@ class Client(Structure):
 
 class Traffic(Structure):
     _fields_ = _fields(
-        service=c_uint8, locality=c_uint8, queue=c_uint8, packets=c_uint8, steps=c_uint8
+        service=c_uint8,
+        locality=c_uint8,
+        queue=c_uint8,
+        packets=c_uint8,
+        steps=c_uint8,
+        driver=c_void_p,
+        check=c_void_p,
     )
 
 
@@ -104,7 +126,9 @@ class Plan(Structure):
         work=POINTER(c_uint64),  # nanoseconds, for each step of each request in turn
         duration=c_double,
         packet_gap=c_double,
+        seed=c_uint64,
         overload_control=c_uint8,
+        has_drivers=c_uint8,
         # The rest is filled in by the run.
         results=POINTER(Result),
         replies=POINTER(Reply),
@@ -141,18 +165,23 @@ def array_of(kind: Any, items: list[Any]) -> Any:
     return (kind * len(items))(*items)
 
 
+def host_number(address: str) -> int:
+    return int.from_bytes(socket.inet_aton(address))
+
+
 def settings_for(rack: Rack, time_scale: float) -> Settings:
     stretch, timing, scheduler = time_scale / 1e6, rack.timing, rack.scheduler
-    services = [
-        Address(int.from_bytes(socket.inet_aton(each.address)), each.l4_port)
-        for each in rack.services
-    ]
+    services = [Address(host_number(each.address), each.l4_port) for each in rack.services]
     queues = [Queue(each.target_us, each.weight or 0.0, each.priority) for each in rack.queues]
     return Settings(
         services=array_of(Address, services),
+        service_names=array_of(c_char_p, [each.name.encode() for each in rack.services]),
         service_count=len(services),
         queues=array_of(Queue, queues),
+        queue_names=array_of(c_char_p, [each.name.encode() for each in rack.queues]),
         queue_count=len(queues),
+        locality_count=len(rack.localities),
+        counted=rack.policy == "least-outstanding",
         max_queue=scheduler.max_queue,
         hand_backs=rack.hand_backs,
         one_armed=rack.one_armed,

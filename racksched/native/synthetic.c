@@ -10,10 +10,7 @@ static const double LEAVING_CHECK = 0.02; // seconds between looks at whether al
 static double named_cost(const rs_agent *agent, const rs_message *request) {
     uint8_t bytes[8];
     size_t size = rs_message_read(request, bytes, sizeof bytes);
-    uint64_t nanoseconds = 0;
-    for (size_t i = 0; i < size; i++)
-        nanoseconds = nanoseconds << 8 | bytes[i];
-    return fmin((double)nanoseconds / 1e9, RS_LONGEST_WORK) * agent->settings->time_scale;
+    return rs_named_work(bytes, size) * agent->settings->time_scale;
 }
 
 int rs_synthetic_init(rs_synthetic *server, const rs_settings *settings, rs_server *description,
@@ -132,6 +129,7 @@ int rs_serve_synthetic(const rs_settings *settings, rs_server *descriptions, uin
     rs_synthetic *servers = calloc(count, sizeof *servers);
     if (!servers)
         return ENOMEM;
+    rs_sleep_precisely();
     rs_io io = {0};
     int error = rs_io_init(&io);
     for (uint32_t i = 0; i < count && !error; i++) {

@@ -100,6 +100,13 @@ rs_job *rs_workers_outranked(const rs_workers *workers) {
     return NULL;
 }
 
+double rs_workers_longest_run(const rs_workers *workers, double now) {
+    double longest = 0;
+    for (rs_link *at = workers->running.next; at != &workers->running; at = at->next)
+        longest = fmax(longest, rs_job_at(at)->used + now - rs_job_at(at)->since);
+    return longest;
+}
+
 rs_job *rs_workers_oldest_unstarted(const rs_workers *workers, unsigned queue) {
     const rs_link *waiting = &workers->lanes[queue].waiting;
     for (rs_link *at = waiting->next; at != waiting; at = at->next)

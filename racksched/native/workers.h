@@ -11,6 +11,7 @@ typedef struct {
     double used;  // before its current slice
     double since; // when it last began to run or to wait
     double deadline;
+    void *owner; // the application's, for a job that it has taken up
     uint8_t queue;
     bool running, started;
 } rs_job;
@@ -49,5 +50,7 @@ void rs_workers_preempt(rs_workers *workers, rs_job *job, double now);
 double rs_workers_slice_end(const rs_workers *workers, const rs_job *job);
 // The running job of the lowest priority, if a higher one waits.
 rs_job *rs_workers_outranked(const rs_workers *workers);
+// The most time that any running job has had.
+double rs_workers_longest_run(const rs_workers *workers, double now);
 rs_job *rs_workers_oldest_unstarted(const rs_workers *workers, unsigned queue);
 double rs_workers_work_left(const rs_workers *workers, unsigned queue, double now);

@@ -8,7 +8,7 @@ from racksched.protocol.endpoint import Address, OpenSocket
 
 _IP_MTU = 14
 _HEADERS = {"udp": 20 + 8 + wire.HEADER_SIZE, "tcp": 20 + 20 + wire.HEADER_SIZE}
-_ALWAYS_FITS = 128
+ALWAYS_FITS = 128  # a message this short needs no look at the path
 
 
 class Path:
@@ -19,10 +19,8 @@ class Path:
         self._address = address
         self._probe: socket.socket | None = None
 
-    def room(self, to: Address, size: int = wire.PACKET_PAYLOAD, protocol: str = "udp") -> int:
-        """The most payload for each packet of a message of `size` bytes."""
-        if size <= _ALWAYS_FITS:
-            return wire.PACKET_PAYLOAD
+    def room(self, to: Address, protocol: str = "udp") -> int:
+        """The most payload for each packet."""
         try:
             if self._probe is None:
                 self._probe = self._open_socket(socket.AF_INET, socket.SOCK_DGRAM, 0)
@@ -31,7 +29,7 @@ class Path:
             mtu = self._probe.getsockopt(socket.IPPROTO_IP, _IP_MTU)
         except OSError:
             return wire.PACKET_PAYLOAD  # with no route, no size would arrive
-        return max(min(mtu - _HEADERS[protocol], wire.PACKET_PAYLOAD), _ALWAYS_FITS)
+        return max(min(mtu - _HEADERS[protocol], wire.PACKET_PAYLOAD), ALWAYS_FITS)
 
     def close(self) -> None:
         if self._probe:

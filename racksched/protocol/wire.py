@@ -12,6 +12,7 @@ FLAG_IDLE = 0x01
 FLAG_LEAVING = 0x02  # from a server: send me nothing new
 FLAG_DEADLINE = 0x04  # on a hand-back: `load` is still the deadline, not an older server's load
 FLAG_SELECTIVE = 0x08  # on a retry: deal only in what is missing; on a reply: this server can
+FLAG_COUNTED = 0x80  # from a server: `load` is the requests that it holds, less its latest stamp
 MAX_LOAD = 0xFFFF
 PER_WORKER_SCALE = 256  # idle-first reports load for each worker, in 256ths
 # Leaves room for tunnel headers in a 1500-byte frame, since BMv2 does not fragment.
@@ -50,7 +51,7 @@ def _bits(width: int, meaning: str, default: int = 0) -> Any:
     return field(default=default, metadata={"bits": width, "meaning": meaning})
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True)
 class Header:
     """Follows the UDP or TCP header, in network byte order."""
 
@@ -91,6 +92,7 @@ _NAMES = tuple(each.name for each in FIELDS)
 _STRUCT = struct.Struct("!" + "".join({8: "B", 16: "H", 32: "I"}[each.bits] for each in FIELDS))
 _values = attrgetter(*_NAMES)
 HEADER_SIZE = _STRUCT.size
+_TYPES = frozenset(map(int, PacketType))
 
 
 class MalformedPacket(ValueError):
@@ -101,10 +103,14 @@ def encode(header: Header, payload: bytes = b"") -> bytes:
     return _STRUCT.pack(*_values(header)) + payload
 
 
+def copy(header: Header) -> Header:
+    return Header(*_values(header))
+
+
 def decode(data: bytes) -> tuple[Header, bytes]:
     if len(data) < HEADER_SIZE:
         raise MalformedPacket(f"{len(data)} bytes are too few for the {HEADER_SIZE}-byte header")
-    header = Header(**dict(zip(_NAMES, _STRUCT.unpack_from(data), strict=True)))
+    header = Header(*_STRUCT.unpack_from(data))
     payload = data[HEADER_SIZE:]
     validate(header, payload)
     return header, payload
@@ -113,7 +119,7 @@ def decode(data: bytes) -> tuple[Header, bytes]:
 def validate(header: Header, payload: bytes) -> None:
     if header.version != VERSION:
         raise MalformedPacket(f"version {header.version} is not {VERSION}")
-    if not PacketType.FIRST <= header.type <= PacketType.HAND_BACK:
+    if header.type not in _TYPES:
         raise MalformedPacket(f"type {header.type} is unknown")
     if not header.packet_index < header.packet_count <= MAX_PACKETS:
         raise MalformedPacket(f"there is no packet {header.packet_index} of {header.packet_count}")
@@ -125,8 +131,8 @@ def validate(header: Header, payload: bytes) -> None:
 
 def encode_deadline(seconds: float) -> int:
     """The time left, for a request's `load`. Rounded up, so no server gives up too soon."""
-    micros = math.ceil(min(max(seconds, 0.0), 1e6) * 1e6)
-    shift = max(micros.bit_length() - DEADLINE_DIGITS, 0)
+    micros = math.ceil(seconds * 1e6) if 0 < seconds < 1e6 else 0 if seconds <= 0 else 10**12
+    shift = (micros >> DEADLINE_DIGITS).bit_length()
     digits = -(-micros >> shift)
     if digits >> DEADLINE_DIGITS:
         shift, digits = shift + 1, digits >> 1
@@ -144,6 +150,8 @@ def time_left(header: Header) -> float:
 
 def split(payload: bytes, at_least: int = 1, room: int = PACKET_PAYLOAD) -> list[bytes]:
     """Cut a payload into even pieces of at most `room` bytes."""
+    if at_least == 1 and len(payload) <= room:
+        return [payload]
     count = max(at_least, -(-len(payload) // room))
     size = -(-len(payload) // count)
     return [payload[index * size : (index + 1) * size] for index in range(count)]

@@ -133,13 +133,19 @@ int main(int argc, char **argv) {
                             .queue_count = 2,
                             .max_queue = 16,
                             .hand_backs = 2,
+                            .locality_count = 2,
+                            .counted = state % 2,
                             .time_scale = 1,
                             .retry = 0.1,
                             .deadline = 20,
                             .max_age = 40,
                             .heartbeat = 1};
-    rs_server server = {
-        .sockets = &(int32_t){SERVER}, .journal = -1, .workers = 2, .records = 256, .room = ROOM};
+    rs_server server = {.sockets = &(int32_t){SERVER},
+                        .groups = (uint8_t[]){1, 0, 0},
+                        .journal = -1,
+                        .workers = 2,
+                        .records = 256,
+                        .room = ROOM};
     caller = (rs_caller){.settings = &settings,
                          .client = &(rs_client){.socket = CALLER, .id = 1, .room = ROOM},
                          .io = &io,

@@ -7,9 +7,11 @@ from contextlib import contextmanager
 
 import pytest
 
-from racksched.base.cbuild import find_c_compiler
+from racksched.base.cbuild import build_c, find_c_compiler
 from racksched.client.load import LoadGenerator
 from racksched.client.native import NativeLoad
+from racksched.errors import RackSchedError
+from racksched.native import distribution, library
 from racksched.protocol.endpoint import run_precisely
 from racksched.server_agent.agent import Agent
 from racksched.server_agent.ailment import HEALTHY, afflict
@@ -69,3 +71,16 @@ def offer(kind, rack, options):
     if kind == "native":
         return NativeLoad(rack, options).run()
     return run_precisely(LoadGenerator(rack, options).run())
+
+
+def sanitized(source, sanitizers, *linking):
+    """The program of `source`, linked with the library under these sanitizers."""
+    compiler, checks = find_c_compiler(), [f"-fsanitize={sanitizers}", "-fno-sanitize-recover=all"]
+    try:
+        build_c(compiler, {"empty.c": "int main(void) {}"}, [*checks, "empty.c"])
+    except RackSchedError as error:
+        pytest.skip(f"this compiler lacks the sanitizers: {error}")
+    flags = [*library.FLAGS, "-O0", "-g", "-Werror", "-I.", *checks]
+    objects = build_c(compiler, library.sources(), [*flags, "-c", *distribution.units()])
+    words = [*flags, f"-I{objects}", "main.c", *map(str, sorted(objects.glob("*.o"))), *linking]
+    return build_c(compiler, {"main.c": source.read_text()}, [*words, "-pthread", "-lm"]) / "a.out"

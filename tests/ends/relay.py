@@ -16,10 +16,10 @@ ANYCAST = "127.0.0.2"
 PATIENCE = 60
 
 
-def bound(address=ANYCAST):
+def bound(address=ANYCAST, port=0):
     made = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
-    made.bind((address, 0))
+    made.bind((address, port))
     made.settimeout(PATIENCE)
     return made
 
@@ -40,11 +40,13 @@ class Relay:
 
     def __init__(self, drops=lambda header, payload: False, **keys):
         self.drops, self.seen, self.members = drops, [], []
-        self._front = bound()
-        self.keys = rack_keys(self._front, **keys)
+        self._fronts = [bound()]
+        self.keys = rack_keys(self._fronts[0], **keys)
         self.rack = load_rack(**self.keys)
         self._selector = selectors.DefaultSelector()
-        self._selector.register(self._front, selectors.EVENT_READ)
+        self._fronts += [bound(each.address, each.l4_port) for each in self.rack.services[1:]]
+        for front in self._fronts:
+            self._selector.register(front, selectors.EVENT_READ)
         # A server sees each caller as a socket of the relay's, which cannot forge a sender.
         self._backs, self._holders, self._turn = {}, {}, itertools.count()
         self._running = True
@@ -57,7 +59,7 @@ class Relay:
     def __exit__(self, *_):
         self._running = False
         self._thread.join()
-        for each in (self._front, self._selector, *self._backs.values()):
+        for each in (*self._fronts, self._selector, *self._backs.values()):
             each.close()
 
     def wait_for_servers(self, count=None):
@@ -78,7 +80,7 @@ class Relay:
                 if self.drops(header, payload):
                     continue
                 if key.data:
-                    self._front.sendto(data, key.data)
+                    self._fronts[header.service].sendto(data, key.data)
                 elif self.members or header.request_id in self._holders:
                     self._back(sender).sendto(data, self._holder(header))
 

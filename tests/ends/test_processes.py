@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
@@ -20,7 +19,6 @@ from tests.ends.loopback import KINDS, needs_compiler, synthetic_server
 from tests.ends.relay import PATIENCE, Relay, until
 from tests.ends.test_load import first_copies
 
-RELEASED = "30beb48"
 TIMING = {"retry": "50ms", "heartbeat": "20ms", "deadline": "50s", "max_age": "100s"}
 SERVER = """
 import asyncio, sys
@@ -125,17 +123,6 @@ def test_a_native_journal_is_whole_after_a_kill_and_a_restart_adds_to_it(tmp_pat
                     asyncio.run(calls(relay.rack, [encode_work(0)] * 200))
             happened = [each.happened for each in read_journal(tmp_path / "s1.journal")]
             assert happened.count(Happened.ANSWERED) == 1401 * lives
-
-
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    command = ["git", "-C", Path(__file__).parent.parent.parent, "archive", RELEASED]
-    archive = subprocess.run(command, capture_output=True)
-    if archive.returncode:
-        pytest.skip("this checkout lacks the released commit")
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    return folder
 
 
 def lossy():

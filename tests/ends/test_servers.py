@@ -72,10 +72,11 @@ class Switch:
 def start(request, tmp_path):
     with ExitStack() as stack:
 
-        def start(ailment=HEALTHY, timing=(), **keys):
+        def start(ailment=HEALTHY, timing=(), counted=False, **keys):
             sock = stack.enter_context(bound())
             timing = {"heartbeat": "10ms", "deadline": "120s", "max_age": "240s"} | dict(timing)
             rack = load_rack(**rack_keys(sock, **{"scheduler": FCFS, "timing": timing} | keys))
+            rack = replace(rack, policy="least-outstanding") if counted else rack
             server = synthetic_server(request.param, rack, "s1", tmp_path, ailment)
             address = rack.servers[0].address, sock.getsockname()[1]
             switch = Switch(sock, address, stack.enter_context(server), tmp_path / "s1.journal")
@@ -126,6 +127,31 @@ def test_work_left_is_reported_in_microseconds(start):
     while not (load := switch.receive(PacketType.REPORT).load):
         pass
     assert load in (699, 700)
+
+
+def test_stamps_come_back_less_what_is_held_in_every_group(start):
+    places = [{"name": "near", "servers": ["s1"]}]
+    switch = start(counted=True, localities=places, timing={"heartbeat": "100s"})
+    switch.send(1, MINUTE, client_port=500)
+    switch.send(2, MINUTE, client_port=7, locality=1)
+    switch.cancel(2, locality=1)
+    reply = switch.receive()
+    assert (reply.flags, reply.load) == (wire.FLAG_COUNTED, (1 - 7) % 65536)
+    switch.cancel(1)
+    assert switch.receive().load == -500 % 65536
+    report = switch.receive(PacketType.REPORT)
+    assert (report.locality, report.flags, report.load) == (1, wire.FLAG_COUNTED, -7 % 65536)
+
+
+def test_a_heartbeat_long_after_the_last_stamp_states_the_plain_count(start):
+    switch = start(counted=True)
+    switch.send(1, MINUTE, client_port=500)
+    while not (report := switch.receive(PacketType.REPORT)).flags:
+        pass
+    assert report.load == (1 - 500) % 65536
+    while (report := switch.receive(PacketType.REPORT)).flags:
+        pass
+    assert report.load == 1
 
 
 def test_the_entry_is_kept_until_every_step_is_answered(start):
