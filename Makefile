@@ -10,7 +10,9 @@ TESTBED_PACKAGES = $(call need,ip,iproute2) $(call need,ifconfig,net-tools) \
 	$(call need,ethtool,ethtool) $(call need,mnexec,mininet) $(call need,unshare,util-linux)
 XDP_PACKAGES = $(call need,clang,clang) $(call need,cc,gcc) \
 	$(if $(wildcard /usr/include/bpf/bpf_helpers.h),,libbpf-dev)
-TEST_PACKAGES = $(call need,tshark,tshark) $(call need,openssl,openssl) $(XDP_PACKAGES)
+TEST_PACKAGES = $(call need,tshark,tshark) $(call need,openssl,openssl) $(XDP_PACKAGES) \
+	$(call need,ping,iputils-ping) $(call need,pkg-config,pkg-config) $(call need,c++,g++) \
+	$(if $(wildcard /usr/include/rocksdb/c.h),,librocksdb-dev)
 BENCH_PACKAGES = $(if $(wildcard /usr/lib/nginx/modules/ngx_stream_module.so),,libnginx-mod-stream)
 LINT_PACKAGES = $(call need,clang-format,clang-format) $(call need,clang-tidy,clang-tidy) \
 	$(XDP_PACKAGES)

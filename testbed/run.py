@@ -12,6 +12,7 @@ from racksched.client.load import LoadGenerator, LoadOptions, Offered, check_siz
 from racksched.client.summary import summarize
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
+from racksched.native import required
 from racksched.testbed.audit import Key, Trace, trace_requests
 from racksched.testbed.calibration import measure_pace
 from racksched.testbed.cores import can_spin
@@ -61,6 +62,13 @@ def set_up(rack: Rack, options: RunOptions, most_packets: float = math.inf) -> S
             endpoints=options.endpoints,
         )
     )
+    if required(rack):
+        # Real handlers take the time that they take, and the cores.
+        return replace(
+            setup,
+            time_scale=options.time_scale
+            or (1 if setup.switch == "xdp" else choose_time_scale(rack)),
+        )
     if (scale := options.time_scale) is None:
         pace = measure_pace(setup.switch, setup.endpoints)
         most_packets = min(most_packets, USUAL_PACE.packets if options.pcap else math.inf)

@@ -8,7 +8,8 @@ from racksched.base.cbuild import find_c_compiler
 from racksched.codegen.compilers import find_compiler
 from racksched.errors import InputError, RackSchedError, unknown_name
 from racksched.model.rack import Rack
-from racksched.native.library import problem as native_problem
+from racksched.native import problem as native_problem
+from racksched.native import required
 from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.network import python_module
 
@@ -37,6 +38,7 @@ def choose_switch(wanted: str) -> str:
 
 
 def choose_endpoints(wanted: str | None, switch: str, rack: Rack, transport: str = "socket") -> str:
+    wanted = wanted or ("native" if required(rack) else None)
     if wanted == "python" or (wanted is None and switch != "xdp"):
         return "python"
     problem = native_problem(rack)

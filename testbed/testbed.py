@@ -15,16 +15,16 @@ from typing import Any
 
 from racksched.base.localrpc import call, runtime_folder
 from racksched.base.output import write_file
-from racksched.base.usercode import load_function
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.compiler.lower import lower
 from racksched.controller.device import software_ports
 from racksched.errors import RackSchedError
+from racksched.native import check_user_code
 from racksched.protocol.endpoint import OpenSocket
 from racksched.server_agent.ailment import Ailment
 from racksched.server_agent.journal import Line, read_journal
-from racksched.switches.xdp.program import build, c_files
+from racksched.switches.xdp.program import load as load_in_kernel
 from racksched.testbed.network import Network, Process, check_machine, python_module
 from racksched.testbed.settings import Setup
 from racksched.testbed.switches import as_software, choose_endpoints, choose_switch, switch_command
@@ -42,16 +42,14 @@ def prepare(setup: Setup) -> Setup:
     lowered = (
         lower(program.files, ENTRY_FILE) if setup.switch == "xdp" or rack.custom_select else None
     )
-    for service in rack.services:
-        if service.handler:
-            load_function(service.handler, rack.folder)
+    check_user_code(rack)
     switch = choose_switch(setup.switch)
     check_machine()
     endpoints = choose_endpoints(setup.endpoints, switch, rack, setup.transport)
     if switch == "bmv2":
         compile_program(program)
     elif switch == "xdp" and lowered:
-        build(c_files(lowered))
+        load_in_kernel(lowered)
     return replace(setup, rack=rack, switch=switch, endpoints=endpoints)
 
 

@@ -10,6 +10,7 @@ from racksched.testbed.network import Network
 from tests.support.dataplane import Bench, BuiltinHarness, WiredHarness, XdpHarness
 from tests.support.tools import BMV2, XDP
 
+SHARE_A_PROGRAM = ("test_affinity.py", "test_forwarding.py")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 PIPES = pytest.param("pipes", marks=pytest.mark.full)
@@ -28,6 +29,17 @@ def bmv2():
         closing(bench.connect()) as device,
     ):
         yield lambda rack: WiredHarness(rack, bench, device)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each program costs XDP a run of clang, so `make test` takes only the tests that share one."""
+    for item in items:
+        on_xdp = (
+            getattr(item, "callspec", None) and item.callspec.params.get("make_switch") == "xdp"
+        )
+        if on_xdp and not ("switch" in item.fixturenames and item.path.name in SHARE_A_PROGRAM):
+            item.add_marker(pytest.mark.full)
 
 
 @pytest.fixture(params=["v1model", "tofino", "tofino2", PIPES, XDP, BMV2])

@@ -54,7 +54,7 @@ def run(args: argparse.Namespace) -> int:
     from racksched.controller.metrics import serve_metrics
     from racksched.switches.service import serve
     from racksched.switches.xdp.datapath import XdpDatapath
-    from racksched.switches.xdp.program import build, c_files
+    from racksched.switches.xdp.program import load
     from racksched.testbed.switches import as_software
 
     rack, folder = as_software(options.rack_from(args)), options.folder_from(args)
@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
         raise RackSchedError(f"a rack called {args.name} is up already; give another --name")
     except NobodyListening:
         folder.mkdir(mode=0o700, exist_ok=True)
-    build(c_files(program))
+    load(program)  # so that a refusal is this command's error
     address = args.address or f"unix:{folder}/p4runtime.sock"
 
     def announce(in_driver: bool) -> None:

@@ -41,7 +41,7 @@ def binary(name: str, left: Expr, right: Expr | int) -> Expr:
     assert left.width == right.width
     width = 1 if name in COMPARISONS else left.width
     if isinstance(left, Const) and isinstance(right, Const):
-        return const((_ARITHMETIC | COMPARISONS)[name](left.value, right.value), width)
+        return const((_ARITHMETIC.get(name) or COMPARISONS[name])(left.value, right.value), width)
     for one, other in ((left, right), (right, left)):
         if one == Const(0, width) and name in ("+", "|", "^"):
             return other
@@ -144,11 +144,12 @@ def pieces(value: Expr, most: int) -> list[Expr]:
 
 def ones_complement_sum(parts: Sequence[Expr]) -> Expr:
     """Of the 16-bit words of the parts, which are padded at the end. 0 only if all are."""
-    terms, offset = [], -sum(part.width for part in parts) % 16
-    for piece in reversed([piece for part in parts for piece in pieces(part, 32)]):
-        terms.append(concatenate([piece, Const(0, offset % 16)]))
-        offset += piece.width
-    return Op("sum16", tuple(terms), 16) if terms else Const(0, 16)
+    padding = Const(0, -sum(part.width for part in parts) % 16)
+    return (
+        Op("sum16", tuple(pieces(concatenate([*parts, padding]), 32)), 16)
+        if parts
+        else Const(0, 16)
+    )
 
 
 def crc(data: Expr, polynomial: int, start: Const, reflected: bool) -> Expr:
@@ -161,3 +162,30 @@ def crc(data: Expr, polynomial: int, start: Const, reflected: bool) -> Expr:
         pieces(data, 64),
         first,
     )
+
+
+def remake(old: Op, operands: Sequence[Expr]) -> Expr:
+    """The same operation on other operands."""
+    match old.name, operands:
+        case "++", _:
+            return concatenate(operands)
+        case "&&" | "||", _:
+            return (all_of if old.name == "&&" else any_of)(operands)
+        case "bits", [value]:
+            return bits(value, old.setting, old.width)
+        case "!", [condition]:
+            return negate(condition)
+        case "?", [condition, chosen, otherwise]:
+            return choose(condition, chosen, otherwise)
+        case "<<" | ">>", [value, places]:
+            return shift(old.name, value, places)
+        case name, [left, right] if name in _ARITHMETIC or name in COMPARISONS:
+            return binary(name, left, right)
+    return Op(old.name, tuple(operands), old.width, old.setting)
+
+
+def upper_bound(value: Expr) -> int:
+    """Every bit that may be set."""
+    if isinstance(value, Op) and value.name == "++":
+        return reduce(lambda high, part: high << part.width | upper_bound(part), value.operands, 0)
+    return value.value if isinstance(value, Const) else mask(value.width)

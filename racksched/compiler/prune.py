@@ -11,8 +11,11 @@ def prune(program: ir.Program) -> ir.Program:
     results = {program.sends, program.egress, program.consumed}
     for present, header in program.emitted:
         results |= {present, *header.fields}
-    body, _ = _prune(program.body, frozenset(results), frozenset(results))
-    return replace(program, body=body)
+    return replace(program, body=prune_body(program.body, results))
+
+
+def prune_body(body: ir.Body, results: set[ir.Var]) -> ir.Body:
+    return _prune(body, frozenset(results), frozenset(results))[0]
 
 
 def _read_by(statement: ir.Statement) -> set[ir.Var]:
@@ -43,7 +46,9 @@ def _prune(body: ir.Body, live: Live, on_leaving: Live) -> tuple[ir.Body, Live]:
                     continue
                 statement = ir.If(branches, otherwise)
                 live = frozenset(_read_by(statement)).union(*(needs for _, needs in arms))
-            case ir.Assign() | ir.Clear() if live.isdisjoint(ir.writes(statement)):
+            case ir.Assign() | ir.Clear() | ir.Random() | ir.Lookup() if live.isdisjoint(
+                ir.writes(statement)
+            ):
                 continue
             case ir.Load():
                 live |= _read_by(statement)

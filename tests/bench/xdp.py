@@ -1,4 +1,4 @@
-"""The generated program in XDP, beside a minimal scheduler and nginx. Name parts to run only those."""
+"""The generated program in XDP, beside a minimal scheduler and nginx. Arguments name parts."""
 
 import os
 import re

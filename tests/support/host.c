@@ -1,5 +1,5 @@
 // Runs a compiled program in this process, so that the C back end is tested with no root.
-#include "program.h"
+#include "shortcuts.h"
 
 static u32 (*draw)(void);
 
@@ -8,14 +8,16 @@ P4_INLINE int p4_lock(u32 *lock) { return !(*lock)++; }
 P4_INLINE void p4_unlock(u32 *lock) { --*lock; }
 
 // Gives the egress port or -1. The headers go to `out`, and `sizes` gets emitted and consumed.
-long process(struct state *state, const u8 *frame, u32 length, u32 port, u8 *out, u32 *sizes,
+long process(struct state *state, u8 *frame, u32 length, u32 port, u8 *out, u32 *sizes,
              u32 (*random)(void)) {
+    draw = random;
+    long egress = p4_shortcut(state, frame, frame + length, port);
+    if (egress != P4_NO_SHORTCUT) return egress;
     struct packet packet;
     // What the last packet left behind must not matter.
     __builtin_memset(&packet, 0xa5, sizeof packet);
     packet.port = port;
     packet.length = length;
-    draw = random;
     if (!p4_process(&packet, state, frame, frame + length)) return -1;
     sizes[0] = p4_emitted(&packet);
     sizes[1] = packet.consumed;

@@ -32,5 +32,6 @@ class HostProgram:
 
     def process(self, frame, port):
         out, sizes = ctypes.create_string_buffer(1 << 14), (ctypes.c_uint32 * 2)()
-        egress = self._process(self._memory, frame, len(frame), port, out, sizes, self._draw)
-        return None if egress < 0 else (egress, out.raw[: sizes[0]] + frame[sizes[1] :])
+        given = ctypes.create_string_buffer(frame, len(frame))
+        egress = self._process(self._memory, given, len(frame), port, out, sizes, self._draw)
+        return None if egress < 0 else (egress, out.raw[: sizes[0]] + given.raw[sizes[1] :])

@@ -43,8 +43,8 @@ class _Wiring(ctypes.Structure):
 _STATE_AT = -(-ctypes.sizeof(_Wiring) // 64) * 64
 
 
-def c_files(program: ir.Program) -> dict[str, str]:
-    return to_c(program) | {MAIN_FILE: (files(__package__) / MAIN_FILE).read_text()}
+def c_files(program: ir.Program, shortcuts: bool = True) -> dict[str, str]:
+    return to_c(program, shortcuts) | {MAIN_FILE: (files(__package__) / MAIN_FILE).read_text()}
 
 
 def build(sources: Mapping[str, str], main: str = MAIN_FILE, flags: Sequence[str] = ()) -> Path:
@@ -55,6 +55,14 @@ def build(sources: Mapping[str, str], main: str = MAIN_FILE, flags: Sequence[str
     arguments = ["-O2", "-g", "-target", "bpf", "-mcpu=v3", "-fno-builtin", includes, *flags]
     arguments += ["-DSTORES_ARE_ORDERED"] * (machine == "x86_64")
     return build_c(clang, sources, [*arguments, "-c", main, "-o", "switch.o"]) / "switch.o"
+
+
+def load(program: ir.Program) -> BpfObject:
+    try:
+        return BpfObject(build(c_files(program)), "p4_switch")
+    except RackSchedError:
+        # Shortcuts keep their variables on the stack, which a large program can outgrow.
+        return BpfObject(build(c_files(program, shortcuts=False)), "p4_switch")
 
 
 def _wait_for_packets() -> None:
@@ -90,7 +98,7 @@ class XdpProgram:
     def __init__(
         self, program: ir.Program, built: Path | None = None, entry: str = "p4_switch"
     ) -> None:
-        self.object = BpfObject(built or build(c_files(program)), entry)
+        self.object = BpfObject(built, entry) if built else load(program)
         memory = self.object.memory(".bss", _STATE_AT + Layout(program).size)
         self._wiring = _Wiring.from_buffer(memory)
         self._wiring.cpu_port = _PORTS

@@ -3,7 +3,7 @@
 
 #include <bpf/bpf_helpers.h>
 
-#include "program.h"
+#include "shortcuts.h"
 
 enum {
     PORTS = 512,
@@ -105,6 +105,8 @@ __noinline int grow_at_end(struct xdp_md *context, u32 bytes) {
 
 // The egress, or -1 for a drop.
 P4_INLINE long run_program(struct xdp_md *context, u32 port) {
+    long egress = p4_shortcut(&shared.state, start_of(context), end_of(context), port);
+    if (egress != P4_NO_SHORTCUT) return egress;
     u32 first = 0;
     struct packet *p = bpf_map_lookup_elem(&packets, &first);
     if (!p) return -1;
