@@ -247,7 +247,8 @@ class Explorer:
         paths, worlds, found = {start: ()}, [start], {}
         for world in worlds:
             for step, after in self._steps(world):
-                after = after._replace(bag=tuple(sorted(after.bag)))
+                # Equal packets are kept once; `duplicates` is how often one can come again.
+                after = after._replace(bag=tuple(sorted(set(after.bag))))
                 if after in paths:
                     continue
                 paths[after] = (*paths[world], step)

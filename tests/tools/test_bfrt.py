@@ -9,43 +9,45 @@ from pathlib import Path
 import pytest
 
 from racksched import InputError, RackSchedError, load_rack
-from racksched.codegen.compilers import compile_program
 from racksched.codegen.contract import CONTROL_ETHERTYPE
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.controller.bfrt import BfrtDevice
 from racksched.controller.controller import Controller
 from racksched.controller.device import SwitchLost
 from racksched.switches.pipeline import Pipeline
-from tests.support.bfrt_server import BfrtServer, device_port
+from tests.support.bfrt_ports import CPU_PORT, device_port
+from tests.support.bfrt_schema import schema_of
+from tests.support.bfrt_server import BfrtServer
 from tests.support.dataplane import Clock, Harness
-from tests.support.tools import needs_tofino
 from tests.support.waiting import wait_for
 
-PORT_SCHEMA = Path(os.environ.get("SDE_INSTALL", ""), "share/bf_rt_shared/bf_rt_port_tf1.json")
+SHARED = Path(os.environ.get("SDE_INSTALL", ""), "share/bf_rt_shared")
+SCHEMAS = [SHARED / f"bf_rt_{part}_tf1.json" for part in ("port", "dev", "pre")]
 pytestmark = [
-    needs_tofino,
-    pytest.mark.skipif(not PORT_SCHEMA.is_file(), reason="$SDE_INSTALL has no BF Runtime"),
+    pytest.mark.skipif(not SCHEMAS[0].is_file(), reason="$SDE_INSTALL has no BF Runtime"),
     pytest.mark.skipif(os.geteuid() != 0, reason="CPU packets need root"),
 ]
-CPU_PORT, RECIRCULATION_PORT = 320, 196
+RECIRCULATION_PORT = 196
 
 
-def rack_with(**keys):
-    switch = {"target": "tofino", "cpu_port": CPU_PORT, "cpu_interface": "lo", "fec": "rs"}
+def rack_with(switch=(), **keys):
+    switch = {"target": "tofino", "cpu_interface": "lo", "fec": "rs", **dict(switch)}
     uplink = {"address": "10.0.0.254", "mac": "02:00:00:00:00:fe", "port": 9}
     return load_rack(
-        **{"servers": 3, "switch": switch, "uplink": uplink, "req_table": {"slots": 1024}} | keys
+        **{"servers": 3, "switch": switch, "uplink": uplink, "req_table": {"slots": 4096}} | keys
     )
 
 
 @pytest.fixture
 def server():
     program = generate(rack_with(), "tofino")
-    schema = (compile_program(program).folder / "out/bfrt.json").read_bytes()
-    with closing(
-        BfrtServer(Pipeline(program.files, ENTRY_FILE), schema, PORT_SCHEMA.read_bytes())
-    ) as made:
+    pipeline, fixed = Pipeline(program.files, ENTRY_FILE), [path.read_bytes() for path in SCHEMAS]
+    with closing(BfrtServer(pipeline, schema_of(program, pipeline.state), fixed)) as made:
         yield made
+
+
+def enabled(server):
+    return {n: port for n, port in server.ports.settings.items() if port["$PORT_ENABLE"]}
 
 
 @pytest.fixture
@@ -67,13 +69,10 @@ class TofinoHarness(Harness):
 
 def test_it_brings_up_ports_schedules_and_reclaims_through_the_racks_pipe(server, device):
     switch = TofinoHarness(server, device)
-    settings = {
-        key[0]: {f.str_val or f.bool_val for f in data.fields} for key, data in server.ports.items()
-    }
-    assert settings == {
-        port: {"BF_SPEED_100G", "BF_FEC_TYP_REED_SOLOMON", True}
-        for port in (128, 132, 136, 140, 160)
-    }
+    settings = {n: (port["$SPEED"], port["$FEC"]) for n, port in enabled(server).items()}
+    assert settings == dict.fromkeys((128, 132, 136, 140, 160), ("BF_SPEED_100G", "BF_FEC_TYP_RS"))
+    assert server.multicast["$pre.node"][512 + 128,]["$DEV_PORT"] == [132, 136, 140, 160]
+    assert server.multicast["$pre.mgid"][512 + 128,]["$MULTICAST_NODE_ID"] == [512 + 128]
     switch.report("s2", 5)
     assert switch.request(7) in ("s1", "s3")
     assert (switch.entries(), switch.loads()) == ([7], {"s1": 0, "s2": 5, "s3": 0})
@@ -105,14 +104,56 @@ def test_a_standby_binds_once_the_primary_has_gone_and_adopts_without_a_flap(ser
 
 
 @pytest.mark.parametrize(
-    ("port", "message"), [(17, "s3 .port 17. is in pipe 2"), (40, "no port 40 for s3")]
+    ("keys", "message"),
+    [
+        ({"servers": ["s1", "s2", {"port": 40}]}, "no port 40 for s3"),
+        ({"servers": ["s1", {"port": 4}, {"port": "4/1", "speed": "25G"}]}, "both need channel 1"),
+        ({"switch": {"cpu_port": 192}}, "PCIe CPU port is 320"),
+    ],
 )
 def test_a_port_that_cannot_work_is_refused_before_anything_is_written(
-    server, device, port, message
+    server, device, keys, message
 ):
     with pytest.raises(InputError, match=message):
-        Controller(rack_with(servers=["s1", "s2", {"port": port}]), device)
-    assert not server.ports and not any(t.rows for t in server.pipeline.state.tables.values())
+        Controller(rack_with(**keys), device)
+    assert not server.port_writes and not any(t.rows for t in server.pipeline.state.tables.values())
+
+
+def test_ports_are_split_looped_and_given_their_settings(server, device):
+    controller = Controller(rack_with(), device)
+    split = [{"port": f"4/{n}", "speed": "25G", "autoneg": False} for n in (0, 1)]
+    controller.apply(rack_with({"relay_ports": [7]}, servers=[{"port": 17}, *split]), False)
+    ports = enabled(server)
+    assert [ports[n]["$AUTO_NEGOTIATION"] for n in (140, 141)] == ["PM_AN_FORCE_DISABLE"] * 2
+    assert ports[152]["$LOOPBACK_MODE"] == "BF_LPBK_MAC_NEAR"
+    assert device.read_table("classify.other_pipes") == {(256,): ("relay", (RECIRCULATION_PORT,))}
+    assert sorted(server.multicast["$pre.mgid"]) == [(512 + n,) for n in (128, 140, 141, 160, 256)]
+
+
+def test_the_registers_stay_in_their_pipe_when_most_hosts_move_to_another(server, device):
+    Controller(rack_with(), device)
+    Controller(rack_with(servers=[{"port": port} for port in (17, 18, 19)]), device)
+    assert device.read_table("classify.other_pipes").keys() == {(256,), (260,), (264,)}
+
+
+def test_a_port_that_was_not_enabled_and_a_link_that_is_down_are_told(server, device):
+    server.ports.broken.add(136)
+    with pytest.raises(RackSchedError, match="could not enable port 3 for s2"):
+        Controller(rack_with(), device)
+    server.ports.broken, server.ports.unplugged = set(), {140}
+    assert Controller(rack_with(), device).status()["links_down"] == ["s3"]
+
+
+def test_a_large_register_is_read_in_parts(server, device):
+    Controller(rack_with(), device).sweep()
+    assert server.largest_read == 1024
+
+
+def test_a_new_anycast_address_fits_the_full_tables(server, device):
+    controller = Controller(rack_with(), device)
+    moved = rack_with(services=[{"name": controller.rack.services[0].name, "address": "10.0.0.9"}])
+    assert controller.apply(moved, dry_run=False)["applied"]
+    assert [key[0] & 255 for key in device.read_table("classify.request_class")] == [9]
 
 
 @pytest.mark.parametrize("keys", [{"k": 3}, {"l4_port": 9000}])

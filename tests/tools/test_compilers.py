@@ -30,6 +30,8 @@ FEATURES = {
     "one-armed": {"deployment": "one-armed"},
     "minimum": {"tracking": "minimum"},
     "proactive": {"tracking": "proactive"},
+    "policy file": {"policy": str(ROOT / "examples/last-idle.p4.j2")},
+    "no bridging": {"switch": {"bridging": False}},
     "custom": {"custom_select": ROOT / "examples/threshold.p4.j2"},
 }
 CHIP_POLICIES = {
@@ -90,7 +92,12 @@ def test_every_feature_compiles(feature, target):
 @pytest.mark.full
 @pytest.mark.parametrize("chip", CHIPS)
 @pytest.mark.parametrize(
-    ("policy", "servers"), [*((p, n) for n in (8, 64, 32) for p in CHIP_POLICIES), ("shortest", 8)]
+    ("policy", "servers"),
+    [
+        *((p, n) for n in (8, 64, 32) for p in CHIP_POLICIES),
+        ("shortest", 8),
+        ("least-outstanding", 32),
+    ],
 )
 def test_every_policy_fits_the_chip(chip, policy, servers):
     result = compiled(chip, servers=servers, **CHIP_POLICIES.get(policy, {"policy": policy}))
@@ -161,6 +168,6 @@ def test_deploy_installs_a_bundle_where_run_switchd_looks(tmp_path):
         name.startswith("share/") and (install.parent / name).stat().st_size for name in named
     )
     if maker := shutil.which("p4c-gen-bfrt-conf", path=path):
-        flags = "--name racksched --device tofino --installdir share/tofinopd/racksched --pipe pipe"
+        flags = f"--name racksched --device tofino --installdir {Path(named[0]).parent} --pipe pipe"
         subprocess.run([maker, *flags.split(), "--testdir", tmp_path], check=True)
         assert conf == json.loads((tmp_path / "racksched.conf").read_text())

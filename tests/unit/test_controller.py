@@ -147,3 +147,21 @@ def test_a_change_that_needs_a_new_program_says_so_and_changes_nothing(switch, k
 def test_an_unknown_server_gets_the_valid_names(switch):
     with pytest.raises(InputError, match="choose from s1, s2, s3, s4"):
         switch.controller.drain("s9")
+
+
+def test_a_new_anycast_address_fits_tables_that_are_full(switch):
+    service = {"name": switch.rack.services[0].name, "address": "10.0.0.9"}
+    switch.rack = load_rack(servers=4, services=[service])
+    assert switch.controller.apply(switch.rack, dry_run=False)["applied"] and switch.request(1)
+
+
+def test_a_change_that_failed_half_way_does_not_spoil_the_next(switch):
+    def fail():
+        switch.device.after_write = lambda: None
+        raise RackSchedError("refused")
+
+    switch.device.after_write = fail
+    with pytest.raises(RackSchedError):
+        switch.controller.apply(load_rack(servers=5), dry_run=False)
+    switch.controller.drain("s1")
+    assert used(switch) == {"s2", "s3", "s4"}

@@ -5,6 +5,7 @@ import pytest
 
 from racksched import InputError, load_rack
 from racksched.deploy.bundle import open_bundle
+from racksched.deploy.studio import Deployment
 from racksched.switches.pipeline import Pipeline
 from tests.support.dataplane import BuiltinHarness
 from tests.support.tools import ROOT, racksched, racksched_json
@@ -84,9 +85,34 @@ def test_the_tutorials_layout_holds_the_controllers_own_entries(tmp_path):
     tables = Pipeline(files, "racksched.p4").state.tables
     for entry in json.loads((tmp_path / "s1-runtime.json").read_text())["table_entries"]:
         table = tables[entry["table"]]
-        key = [entry["match"][name] for name, _ in table.keys]
-        place = [action.name for action in table.actions].index(entry["action_name"])
-        values = (entry["action_params"][name] for name, _ in table.actions[place].parameters)
-        table.put(tuple(key[0] if table.is_lpm else key), (place, *values))
+        key = [entry["match"][name] for name, _ in table.info.keys]
+        place = [action.name for action in table.info.actions].index(entry["action_name"])
+        values = (entry["action_params"][name] for name, _ in table.info.actions[place].parameters)
+        table.put(tuple(key[0] if table.info.is_lpm else key), (place, *values))
     assert tables == BuiltinHarness(load_rack(servers=3)).device.pipeline.state.tables
     assert ["h4", "s1-p1"] in json.loads((tmp_path / "topology.json").read_text())["links"]
+
+
+def test_deploying_another_program_leaves_the_running_ones_files_alone():
+    """A running switch reads its schema from disk whenever it is asked."""
+    racks = load_rack(RACK), load_rack(RACK, k=3)
+    one, other = (set(Deployment.of(rack, RACK, {}).steps(dry_run=True)[2:]) for rack in racks)
+    assert [step.rpartition("/")[2] for step in one & other] == ["racksched.conf"]
+
+
+def test_a_tofino_2m_is_compiled_for_and_held_to_its_12_stages():
+    switch = {"target": "tofino2", "stages": 12, "cpu_interface": "cpu0"}
+    steps = Deployment.of(load_rack(servers=4, switch=switch), RACK, {}).steps(dry_run=True)
+    assert "--target tofino2m" in steps[1]
+    with pytest.raises(InputError, match="a tofino2m has 12"):
+        Deployment.of(load_rack(servers=4, switch=switch, req_table={"stages": 8}), RACK, {})
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [('{\n"format": 1,,', "2: Expecting"), ('{"format": 1,\n"target": 5}', "2: target must be")],
+)
+def test_a_broken_manifest_names_its_line(tmp_path, text, problem):
+    (tmp_path / "bundle.json").write_text(text)
+    with pytest.raises(InputError, match=f"bundle.json:{problem}"):
+        open_bundle(tmp_path)

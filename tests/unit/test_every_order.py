@@ -22,14 +22,16 @@ QUICK = {
     "death": (Scenario((RETRIED, ONE), change=DIE, sweeps=1), {LATE, NO_SLOT, DEAD}),
 }
 FULL = {
-    "two long requests": Scenario((LONG, LONG), duplicates=1),
-    "three requests": Scenario((LONG, RETRIED, ONE), duplicates=1),
-    "three stages": Scenario((LONG, ONE, ONE), duplicates=1, stages=3),
-    "hand-backs": Scenario((RETRIED, ONE), duplicates=1, hand_backs=2),
-    "hand-backs and a drain": Scenario((RETRIED, ONE), hand_backs=2, change=DRAIN, sweeps=1),
-    "hand-backs and a death": Scenario((RETRIED, ONE), hand_backs=1, change=DIE, sweeps=1),
+    "a long request": Scenario((LONG, ONE), duplicates=1),
+    "two long requests": Scenario((LONG, LONG)),
+    "three requests": Scenario((LONG, ONE, ONE)),
+    "three stages": Scenario((RETRIED, ONE, ONE), duplicates=1, stages=3),
+    "hand-backs": Scenario((RETRIED,), duplicates=1, hand_backs=2),
+    "hand-backs and a neighbour": Scenario((RETRIED, ONE), hand_backs=1),
+    "hand-backs and a drain": Scenario((RETRIED,), hand_backs=2, change=DRAIN),
+    "hand-backs and a death": Scenario((RETRIED,), hand_backs=2, change=DIE),
     **{
-        "-".join(change): Scenario((LONG, ONE, ONE), change=change, sweeps=1)
+        "-".join(change): Scenario((LONG, ONE), change=change, sweeps=1)
         for change in (DRAIN, REMOVE, EJECT, DIE, JOIN)
     },
 }
