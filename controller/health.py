@@ -119,7 +119,13 @@ class Health:
 
     def shares(self, now: float, rack: Rack, membership: Membership) -> dict[int, float]:
         busy = now - self._served_at <= rack.timing.deadline
-        return self._slow_start.shares(now, rack, membership.having(State.ACTIVE), self._work, busy)
+        active = membership.having(State.ACTIVE)
+        shares = self._slow_start.shares(now, rack, active, self._work, busy)
+        # These policies can give everything to a server that fails at once, and so always looks
+        # the best. It sits out one poll, so that its peers can show whether they would do better.
+        if rack.health.max_ejected and (rack.policy == "least-outstanding" or rack.policy_file):
+            shares |= dict.fromkeys(self._outliers.unwitnessed & active.keys(), 0.0)
+        return shares
 
     def is_silent(self, now: float, rack: Rack, server: int) -> bool:
         return not self.failing_open and server in self._liveness.silent(now, rack)

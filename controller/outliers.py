@@ -60,6 +60,7 @@ class Outliers:
         self._suspicions: dict[int, _Suspicion] = {}
         self._stalls: dict[int, _Stall] = {}
         self.is_alert = False  # a strike has just been counted
+        self.unwitnessed: set[int] = set()  # failing while their peers were given nothing
 
     def observe(
         self,
@@ -75,12 +76,18 @@ class Outliers:
         self._suspicions = {s: each for s, each in self._suspicions.items() if s in peers}
         self._stalls = {s: each for s, each in self._stalls.items() if s in peers}
         verdicts = {}
+        self.unwitnessed = {s for s, groups in peers.items() if self._fails_alone(s, groups)}
         for server, groups in peers.items():
             if self._is_failing(server, groups, settings):
                 verdicts[server] = "failing"
             if self._is_hung(now, server, groups, server in on_trial, settings, deadline):
                 verdicts[server] = "hung"
         return verdicts
+
+    def _fails_alone(self, server: int, groups: Peers) -> bool:
+        latest = self._work[server].since(self._before[server])
+        given = [self._work[p].requests > self._before[p].requests for g in groups for p in g]
+        return latest.failed > latest.served and bool(given) and not any(given)
 
     def _is_failing(self, server: int, groups: Peers, settings: Health) -> bool:
         latest = self._work[server].since(self._before[server])

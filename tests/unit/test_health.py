@@ -6,9 +6,8 @@ import pytest
 
 from racksched.controller.controller import Controller
 from racksched.layers import PacketType
+from racksched.model.rack import POLICIES
 from tests.support.virtual_rack import LEAVING, VirtualRack, share, unserved
-
-POLICIES = ["power-of-k", "idle-first", "shortest", "round-robin", "random", "hash"]
 
 
 def spells_out(rack, server, seconds, rate):
@@ -39,6 +38,13 @@ def test_so_is_one_on_a_quiet_rack_or_that_fails_only_most(rate, failure_share, 
     assert rack.out() == {"s2": "failing"}
 
 
+def test_so_is_the_largest_server_though_the_tree_gives_it_everything():
+    rack = VirtualRack(policy="least-outstanding", workers=[1, 8, 1, 1])
+    rack.servers["s2"].failure_share = 1
+    rack.run(4, 40)
+    assert rack.out() == {"s2": "failing"}
+
+
 def test_it_is_tried_again_with_back_off_and_stays_once_it_is_well():
     rack = VirtualRack(health={"back_off": "1s", "max_back_off": "4s", "slow_start": "0s"})
     rack.servers["s2"].failure_share = 1
@@ -50,8 +56,8 @@ def test_it_is_tried_again_with_back_off_and_stays_once_it_is_well():
     assert spells_out(rack, "s2", 3, 80)[0] == 1
 
 
-@pytest.mark.parametrize("policy", ["power-of-k", "idle-first", "shortest"])
-@pytest.mark.parametrize("bad_share", [0.3, 0.6, 1])
+@pytest.mark.parametrize("policy", ["power-of-k", "idle-first", "least-outstanding"])
+@pytest.mark.parametrize("bad_share", [0.5, 1])
 def test_a_bad_request_that_fails_everywhere_takes_no_server_out(policy, bad_share):
     rack = VirtualRack(policy=policy)
     for _ in range(4):

@@ -1,8 +1,8 @@
 import pytest
 
 from racksched.codegen.rows import ease_in, rebalance
+from racksched.model.rack import POLICIES
 from tests.support.virtual_rack import LEAVING, VirtualRack, share, unserved
-from tests.unit.test_health import POLICIES
 
 
 def joined(rate, **keys):
