@@ -97,7 +97,8 @@ def _listen(rack: Rack, controller: ControllerView) -> _Heard:
         after = controller.status()
         spoke = {s["name"] for s in after["servers"] if s["heard"] > counts.get(s["name"], 0)}
         if spoke >= counts.keys() or time.monotonic() > give_up_at:
-            return _Heard(spoke, after["packets"]["forged"] > before["packets"]["forged"])
+            # A stranger's heartbeat is for the anycast address, and so counts as rejected.
+            return _Heard(spoke, after["packets"]["rejected"] > before["packets"]["rejected"])
 
 
 def _unreachable(server: Host, heard: _Heard | None, otherwise: str) -> Finding:

@@ -4,9 +4,7 @@ import queue
 from dataclasses import dataclass, field
 from typing import Any
 
-from google.rpc import code_pb2
-
-from racksched.base.p4runtime import p4runtime_pb2
+from racksched.base.p4runtime import code_pb2, p4runtime_pb2
 from racksched.switches.encoding import Refusal, invalid, unimplemented
 
 Election = tuple[int, int] | None

@@ -1,6 +1,6 @@
 """P4Runtime's numbers and refusals."""
 
-from google.rpc import code_pb2
+from racksched.base.p4runtime import code_pb2
 
 
 class Refusal(Exception):

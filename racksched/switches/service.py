@@ -12,9 +12,8 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import grpc
-from google.rpc import code_pb2
 
-from racksched.base.p4runtime import add_service, p4runtime_pb2, status_pb2
+from racksched.base.p4runtime import add_service, code_pb2, p4runtime_pb2, status_pb2
 from racksched.compiler.lower import lower
 from racksched.errors import RackSchedError
 from racksched.switches.arbitration import Arbiter, Session, election_of

@@ -3,9 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from google.rpc import code_pb2
-
-from racksched.base.p4runtime import p4runtime_pb2
+from racksched.base.p4runtime import code_pb2, p4runtime_pb2
 from racksched.compiler.state import Key, Match, MatchTable, Row, TableFull
 from racksched.switches.encoding import Refusal, invalid, number, shortest
 

@@ -11,12 +11,14 @@ struct {
 
 SEC("xdp") int send_one(struct xdp_md *context) {
     __u64 *frame = (void *)(long)context->data;
-    if ((void *)(frame + WORDS) > (void *)(long)context->data_end) return XDP_DROP;
+    if ((void *)(frame + WORDS) > (void *)(long)context->data_end)
+        return XDP_DROP;
     __u32 turn = loop.turn++;
 #pragma unroll
     for (int word = 0; word < WORDS; word++)
         frame[word] = loop.frames[turn & 1][word];
     *(__u32 *)((char *)frame + REQUEST_AT) = __builtin_bswap32(turn / 2);
-    if (!loop.idle) loop.forwarded += run_program(context, loop.ports[turn & 1]) >= 0;
+    if (!loop.idle)
+        loop.forwarded += run_program(context, loop.ports[turn & 1]) >= 0;
     return XDP_DROP;
 }

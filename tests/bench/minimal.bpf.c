@@ -39,8 +39,10 @@ static __always_inline __u16 amended(__u16 checksum, __u32 from, __u32 to) {
 static __always_inline long run_program(struct xdp_md *context, __u32 port) {
     (void)port;
     struct frame *frame = (void *)(long)context->data - 2;
-    if ((void *)(frame + 1) > (void *)(long)context->data_end) return -1;
-    if (frame->protocol != bpf_htons(ETH_P_IP)) return -1;
+    if ((void *)(frame + 1) > (void *)(long)context->data_end)
+        return -1;
+    if (frame->protocol != bpf_htons(ETH_P_IP))
+        return -1;
     __u64 key = ((__u64)frame->request << 16 | frame->client) * HOSTS;
     __u64 *slot = &rack.slots[key * 0xd6e8feb86659fd93 >> (64 - SLOT_BITS)];
     __u32 host = 0, *address = &frame->ip.saddr, next = rack.anycast;
@@ -50,16 +52,19 @@ static __always_inline long run_program(struct xdp_md *context, __u32 port) {
         one = (one + 1) % HOSTS, other = (other + 1) % HOSTS;
         host = rack.hosts[other].load < rack.hosts[one].load ? other : one;
         __u64 found = __sync_val_compare_and_swap(slot, 0, key + host);
-        if (found / HOSTS == key / HOSTS) host = found % HOSTS;
+        if (found / HOSTS == key / HOSTS)
+            host = found % HOSTS;
         address = &frame->ip.daddr, next = rack.hosts[host].address;
     } else {
         __u32 server = bpf_ntohl(*address) % HOSTS;
         rack.hosts[server].load = bpf_ntohs(frame->load);
-        if (frame->type != REPLY) return -1;
+        if (frame->type != REPLY)
+            return -1;
         __sync_val_compare_and_swap(slot, key + server, 0);
     }
     frame->ip.check = amended(frame->ip.check, *address, next);
-    if (frame->udp.check) frame->udp.check = amended(frame->udp.check, *address, next) ?: 0xffff;
+    if (frame->udp.check)
+        frame->udp.check = amended(frame->udp.check, *address, next) ?: 0xffff;
     *address = next;
     // A host's MAC ends in its address.
     frame->target[1] = rack.hosts[host].address, frame->target[2] = rack.hosts[host].address >> 16;

@@ -1,31 +1,32 @@
-"""The simulator against the testbed, given the testbed's time scale and measured link delay."""
+"""The simulator against each switch's testbed, at its default scale and measured link delay."""
 
-import statistics
 from dataclasses import replace
 
 from racksched import load_rack
 from racksched.simulator.run import simulate
 from racksched.simulator.settings import Settings
 from racksched.testbed.run import RunOptions, run_rack
-from tests.bench.targets import check, finish
+from tests.bench.targets import SWITCHES, check, finish
+
+for switch in SWITCHES:
+    rack = load_rack(servers=6, workers=4, traffic=[{"workload": "exp(50)", "load": 0.8}])
+    emulated = run_rack(rack, RunOptions(switch, duration=5 if switch == "xdp" else 15)).figures
+    scale = emulated["time_scale"]
+    simulated = simulate(replace(rack, link_delay_us=emulated["link_delay_us"] / scale), Settings())
+    for name in ("p50", "p99"):
+        gap = abs(emulated[f"{name}_us"] / scale / getattr(simulated, f"{name}_us") - 1)
+        what = f"gap in {name} between the simulator and {switch} at scale {scale:g}"
+        if name == "p99" and any(name in warning for warning in emulated["warnings"]):
+            print(f"warned  {what}: {gap:.3f}")
+        else:
+            check(what, gap, below=0.2)
 
 # Long enough that the stalls of a shared machine are small beside a service time.
 SCALE = 1200
-
-rack = load_rack(servers=8)
-# Fixed work at a low load never queues, so the rest of its latency is the way there and back.
-probe = load_rack(servers=8, traffic=[{"workload": "fixed(50)", "load": 0.2}])
-outcomes = run_rack(probe, RunOptions(duration=3, time_scale=SCALE)).offered.outcomes
-one_way = statistics.mean(each.ended - each.due - each.work for each in outcomes) / 2
-print(f"        measured link delay: {one_way * 1e3:.2f} ms")
 for load in (0.5, 0.7, 0.85):
-    loaded = replace(rack, traffic=(replace(rack.traffic[0], load=load),))
-    emulated = run_rack(loaded, RunOptions(duration=15, time_scale=SCALE)).figures
-    simulated = simulate(
-        replace(loaded, link_delay_us=one_way * 1e6 / SCALE), Settings(time_scale=SCALE)
-    )
-    gap = abs(emulated["p99_us"] / SCALE / simulated.p99_us - 1)
-    check(
-        f"gap in p99 between {emulated['switch']} and the simulator at load {load}", gap, below=0.15
-    )
+    rack = load_rack(servers=8, traffic=[{"load": load}])
+    emulated = run_rack(rack, RunOptions(duration=15, time_scale=SCALE)).figures
+    linked = replace(rack, link_delay_us=emulated["link_delay_us"] / SCALE)
+    gap = abs(emulated["p99_us"] / SCALE / simulate(linked, Settings(time_scale=SCALE)).p99_us - 1)
+    check(f"gap in p99 on {emulated['switch']} at scale {SCALE} and load {load}", gap, below=0.15)
 finish()

@@ -4,9 +4,10 @@ import re
 import sys
 from pathlib import Path
 
+from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.switches import has_bmv2
 
-SWITCHES = ["builtin", *(["bmv2"] if has_bmv2() else [])]
+SWITCHES = ["builtin", *(["bmv2"] if has_bmv2() else []), *([] if xdp_problem() else ["xdp"])]
 _missed = []
 
 

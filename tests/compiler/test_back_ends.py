@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from racksched.compiler.back.c import to_c
 from racksched.compiler.back.python import PythonProgram
 from tests.compiler.programs import lowered, needs_cc
 from tests.support.host import HostProgram
@@ -81,22 +82,24 @@ class Writer:
         return rng.choice(forms)()
 
 
-def random_program(rng):
-    writer = Writer(rng)
+def wrapped(statements):
     local = """register<bit<130>>(6) cells;
         action mix(bit<65> v) { hdr.h.k = hdr.h.k ^ v; }
         table t { key = { hdr.h.f: ternary; } actions = { mix; } default_action = mix(5);
                   const entries = { 1 &&& 5: mix(0x1ffffffffffffffff); 6: mix(1); } }"""
     top = "bit<8> turn(inout bit<8> v) { v = v * 5 + 1; if (v > 99) { return 3; } return v; }"
-    return lowered(" ".join(writer.statement() for _ in range(10)), local, top, FIELDS)
+    return lowered(" ".join(statements), local, top, FIELDS)
 
 
 @pytest.mark.parametrize(
     "seed", [*range(6), *(pytest.param(n, marks=pytest.mark.full) for n in range(6, 150))]
 )
 def test_a_random_program_gives_the_same_bytes_and_registers(seed):
-    rng = random.Random(seed)
-    program = random_program(rng)
+    writer = Writer(rng := random.Random(seed))
+    assert_alike(wrapped([writer.statement() for _ in range(10)]), rng)
+
+
+def assert_alike(program, rng):
     python, c, outputs = PythonProgram(program), HostProgram(program), set()
     for _ in range(200):
         frame = bytes(
@@ -143,3 +146,15 @@ def test_a_table_gives_the_same_answers_through_thousands_of_changes(keys, width
         assert python == c
         hits += python[1][1] == 1
     assert 300 < hits < 2990
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.full) for n in range(3, 60))]
+)
+def test_shortcuts_give_what_the_whole_program_does(seed):
+    writer = Writer(rng := random.Random(seed))
+    steps = [each for _ in range(12) if "spare" not in (each := writer.statement(1))][:6]
+    start = f"if {writer.condition(0)} {{ t.apply(); }} cells.read(hdr.h.j, (bit<32>) hdr.h.f);"
+    program = wrapped([start, *steps])
+    assert "p4_lock" in to_c(program)["shortcuts.h"]
+    assert_alike(program, rng)

@@ -69,7 +69,7 @@ def test_a_server_that_is_cabled_to_another_port_is_named(rack):
     with rack:
         for server in rack.rack.servers:
             rack.start_agent(server.name)
-        rack.wait_until(lambda: rack.status()["packets"]["forged"], "a stray heartbeat")
+        rack.wait_until(lambda: rack.status()["packets"]["rejected"], "a stray heartbeat")
         rack.wait_until(
             lambda: sum(s["heard"] > 0 for s in rack.status()["servers"]) == 2, "the rest"
         )

@@ -12,9 +12,9 @@ from racksched.layers import PacketType, RackSched
 from racksched.model.rack import Queue
 from racksched.testbed.pacing import choose_time_scale
 from racksched.testbed.run import RunOptions, run_rack
-from tests.support.tools import BMV2_IN_FULL, BUILTIN, ROOT, faults, racksched_json
+from tests.support.tools import BMV2_IN_FULL, BUILTIN, ROOT, XDP_IN_FULL, faults, racksched_json
 
-pytestmark = pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
+pytestmark = pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
 NAMES = "multi-queue locality dependency priority fair-share multi-app rocksdb tcp one-armed"
 # For effects measured in time: a busy machine stalls a process for up to 0.2 s.
 LONG_AND_SLOW = {"duration": 30, "slowdown": 10}

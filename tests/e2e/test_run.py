@@ -17,8 +17,11 @@ from tests.support.tools import (
     BMV2_IN_FULL,
     BUILTIN,
     RACKSCHED,
+    XDP,
+    XDP_IN_FULL,
     light_run,
     needs_testbed,
+    needs_xdp,
     racksched,
     racksched_json,
 )
@@ -37,7 +40,7 @@ def assert_clean(result, switch, servers):
     assert result["p99_us"] >= result["p50_us"] > result["time_scale"] > 1
 
 
-@pytest.mark.parametrize("switch", [BUILTIN, BMV2])
+@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2])
 @pytest.mark.parametrize("servers", [1, 5, 8])
 def test_multi_packet_requests_all_complete_on_one_server_each(switch, servers):
     result = light_run("run", "--servers", servers, "--packets", 3, "--switch", switch, *LIGHT)
@@ -45,7 +48,7 @@ def test_multi_packet_requests_all_complete_on_one_server_each(switch, servers):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("switch", [BUILTIN, BMV2])
+@pytest.mark.parametrize("switch", [BUILTIN, XDP, BMV2])
 @pytest.mark.parametrize("servers", [1, 5, 8, 32])
 def test_so_do_they_at_the_default_load_and_length(switch, servers):
     result = racksched_json("run", "--servers", servers, "--packets", 3, "--switch", switch)
@@ -54,22 +57,44 @@ def test_so_do_they_at_the_default_load_and_length(switch, servers):
 
 @pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
 def test_client_and_agents_can_run_on_scapy(switch):
-    flags = "--servers", 2, "--packets", 2, "--transport", "scapy", "--duration", 2
+    flags = (
+        "--servers",
+        2,
+        "--packets",
+        2,
+        "--transport",
+        "scapy",
+        "--duration",
+        2,
+        "--time-scale",
+        6000,
+    )
     assert_clean(light_run("run", *flags, "--switch", switch), switch, 2)
 
 
-@pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
+@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
 def test_handed_back_requests_run_once(switch):
     flags = "--workers", "1,1,2", "--policy", "idle-first", "--load", 0.9, "--duration", 2
-    result = light_run("run", *flags, "--switch", switch)
+    result = light_run("run", *flags, "--time-scale", 400, "--switch", switch)
     assert_clean(result, switch, 3)
     assert result["hand_backs"] > 0
 
 
 @pytest.mark.parametrize("tracking", ["minimum", "work-left", "proactive"])
-def test_every_tracking_mode_serves(tracking):
+@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL])
+def test_every_tracking_mode_serves(tracking, switch):
     flags = "--servers", 2, "--workers", 2, "--tracking", tracking, "--duration", 1
-    assert_clean(light_run("run", *flags, "--switch", "builtin"), "builtin", 2)
+    assert_clean(light_run("run", *flags, "--time-scale", 400, "--switch", switch), switch, 2)
+
+
+@needs_xdp
+@pytest.mark.parametrize("endpoints", ["native", "python"])
+def test_xdp_serves_either_kind_of_ends_and_can_be_captured(endpoints, tmp_path):
+    flags = ["--endpoints", endpoints, "--pcap", tmp_path / "run.pcap"] * (endpoints == "python")
+    result = light_run("run", "--servers", 8, "--switch", "xdp", *flags, *LIGHT)
+    assert_clean(result, "xdp", 8)
+    assert result["endpoints"] == endpoints and result["link_delay_us"] > 0
+    assert not flags or len(rdpcap(str(tmp_path / "run.pcap"))) >= 4 * result["sent"]
 
 
 def test_violations_are_counted_when_affinity_is_broken():

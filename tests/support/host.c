@@ -12,13 +12,15 @@ long process(struct state *state, u8 *frame, u32 length, u32 port, u8 *out, u32 
              u32 (*random)(void)) {
     draw = random;
     long egress = p4_shortcut(state, frame, frame + length, port);
-    if (egress != P4_NO_SHORTCUT) return egress;
+    if (egress != P4_NO_SHORTCUT)
+        return egress;
     struct packet packet;
     // What the last packet left behind must not matter.
     __builtin_memset(&packet, 0xa5, sizeof packet);
     packet.port = port;
     packet.length = length;
-    if (!p4_process(&packet, state, frame, frame + length)) return -1;
+    if (!p4_process(&packet, state, frame, frame + length))
+        return -1;
     sizes[0] = p4_emitted(&packet);
     sizes[1] = packet.consumed;
     return p4_emit(&packet, out, out + sizes[0]) ? (long)packet.egress : -1;

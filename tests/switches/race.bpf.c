@@ -18,8 +18,10 @@ static long wait_for_partner(u64 round, void *arrived) {
 
 SEC("xdp") int send_one(struct xdp_md *context) {
     u8 *frame = start_of(context);
-    if (frame + FRAME > end_of(context)) return XDP_DROP;
-    u32 *replying = &race.replying[frame[FRAME - 1] & 1], request = *replying, port = race.server_port;
+    if (frame + FRAME > end_of(context))
+        return XDP_DROP;
+    u32 *replying = &race.replying[frame[FRAME - 1] & 1], request = *replying,
+        port = race.server_port;
     if (request) {
         p4_copy(frame, race.reply, FRAME - 1);
     } else {

@@ -6,8 +6,8 @@ import queue
 import grpc
 import pytest
 from google.protobuf.text_format import Parse
-from google.rpc import code_pb2 as codes
 
+from racksched.base.p4runtime import code_pb2 as codes
 from racksched.base.p4runtime import open_stub, p4runtime_pb2, status_pb2
 from racksched.compiler.back.python import PythonProgram
 from racksched.compiler.lower import lower

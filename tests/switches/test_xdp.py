@@ -127,13 +127,14 @@ def test_the_switch_command_serves_refuses_a_taken_interface_and_always_detaches
 
         switch = start(None, "switch", *RACKSCHED, "switch", path, "--name", folder.name)
         shout = sys.executable, ROOT / "examples/shout.py", path
-        start("s1", "server", *shout, "serve", "s1")
+        server = start("s1", "server", *shout, "serve", "s1")
         wait_for(lambda: said("call", "c1", *shout, "call", "hello") == (0, "HELLO\n"))
         assert "in their drivers" in (tmp_path / "switch").read_text()
         assert links().count("prog/xdp") == 2
         assert racksched("status", "--name", folder.name).returncode == 0
         status, text = said("second", None, *RACKSCHED, "switch", path, "--name", "second")
         assert (status, text.count("\n")) == (1, 1) and "has another XDP program" in text
+        server.stop()
         switch.stop()
         wait_for(lambda: "prog/xdp" not in links() and "promiscuity 1" not in links())
 

@@ -14,8 +14,8 @@ _RESERVED = re.compile(
     r"(auto|break|case|char|const|continue|default|do|double|else|enum|extern|float|for|goto|if"
     r"|inline|int|long|register|restrict|return|short|signed|sizeof|static|struct|switch|typedef"
     r"|union|unsigned|void|volatile|while|asm|typeof|bool|true|false|linux|unix|offsetof|errno"
-    r"|u8|u16|u32|u64|p|s|at|frame|end|found|record|port|egress"
-    r"|[0-9].*|(p4|get|set|find|action|control|parser|function|state)_.*)"
+    r"|u8|u16|u32|u64|p|s|at|frame|end|record|port|egress"
+    r"|[0-9].*|(p4|record|get|set|find|action|control|parser|function|state)_.*)"
 )
 _STATEFUL = ir.Load | ir.Store | ir.Count
 
@@ -111,11 +111,10 @@ class CodeWriter(ABC):
         words = ops.pieces(ops.concatenate(keys), limbs.LIMB)[::-1] if keys else [ops.FALSE]
         name = table.name
         yield "{"
-        yield f"    u32 found = find_{name}(s, {', '.join(map(self.bare, words))});"
-        yield "    " + self.assign(lookup.hit, "found != 0")
-        yield f"    if (!found) found = P4_LINK(s->{name}.default_record);"
         yield f"    const struct {name}_record *record ="
-        yield f"        &s->{name}.records[found % {table.records}];"
+        yield f"        find_{name}(s, {', '.join(map(self.bare, words))});"
+        yield "    " + self.assign(lookup.hit, "record != 0")
+        yield f"    if (!record) record = record_{name}(s, P4_LINK(s->{name}.default_record));"
         yield "    " + self.assign(lookup.action, "record->action")
         for arguments in lookup.arguments:
             for number, argument in enumerate(arguments):

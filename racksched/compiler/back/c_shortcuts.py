@@ -56,7 +56,8 @@ class _Writer(CodeWriter):
             inner = ["    return P4_NO_SHORTCUT;"] if way.gives_up else self._shortcut(way)
             if test == ops.TRUE:
                 return lines + inner
-            lines += [f"    if ({self.bare(test)}) {{", *(f"    {line}" for line in inner), "    }"]
+            shown = self.bare(test) if way.gives_up else f"P4_LIKELY({self.bare(test)})"
+            lines += [f"    if ({shown}) {{", *(f"    {line}" for line in inner), "    }"]
         return [*lines, "    return P4_NO_SHORTCUT;"]
 
     def indexed(self, index: ir.Expr, size: int, moves: list[str]) -> list[str]:

@@ -35,27 +35,37 @@ def declare_state(layout: Layout) -> Iterator[str]:
 
 
 def declare_lookup(table: TableLayout) -> str:
-    """`find_NAME` gives the number of the record that matches, or 0."""
-    name, keys = table.name, [f"key_{n}" for n in range(table.key_words)]
-    title = f"// table {table.info.name}, {table.info.where}\n"
+    """`find_NAME` gives the record that matches, or 0."""
+    name, returns = table.name, f"P4_INLINE const struct {table.name}_record *"
+    text = f"""// table {table.info.name}, {table.info.where}
+{returns}record_{name}(const struct state *s, u64 number) {{
+    const struct {name}_record *record = &s->{name}.records[number % {table.records}];
+    P4_OPAQUE(record);
+    return record;
+}}
+
+"""
     if table.is_direct:
-        return f"""{title}P4_INLINE u32 find_{name}(const struct state *s, u64 key) {{
+        return f"""{text}{returns}find_{name}(const struct state *s, u64 key) {{
     P4_OPAQUE(key);
-    return P4_LINK(s->{name}.slots[key & {(1 << table.slot_bits) - 1:#x}]);
+    u64 number = P4_LINK(s->{name}.slots[key & {(1 << table.slot_bits) - 1:#x}]);
+    return P4_LIKELY(number) ? record_{name}(s, number) : 0;
 }}
 """
-    hashed = "0"
-    for key in keys:
-        hashed = f"({hashed} ^ {key}) * {HASH_MULTIPLIER:#x}".replace("(0 ^ key_0)", key)
+    hashed, *keys = (f"key_{n}" for n in (0, *range(table.key_words)))
+    for key in keys[1:]:
+        hashed = f"{hashed} * {HASH_MULTIPLIER:#x} ^ {key}".join("()")
     same = " && ".join(f"record->key[{n}] == {key}" for n, key in enumerate(keys))
     exact = f"{'probe' if table.info.is_lpm else 'find'}_{name}"
-    text = f"""{title}P4_INLINE u32 {exact}(const struct state *s, u64 {", u64 ".join(keys)}) {{
-    u32 found = P4_LINK(s->{name}.slots[({hashed}) >> {64 - table.slot_bits}]);
+    text += f"""{returns}{exact}(const struct state *s, u64 {", u64 ".join(keys)}) {{
+    u64 slot = {hashed} * {HASH_MULTIPLIER:#x}ULL >> {64 - table.slot_bits};
+    u64 number = P4_LINK(s->{name}.slots[slot]);
+    const struct {name}_record *record = record_{name}(s, number);
+    if (P4_LIKELY(number && {same})) return record;
     P4_ROLLED
-    for (int step = 0; found && step < {MAX_CHAIN}; step++) {{
-        const struct {name}_record *record = &s->{name}.records[found % {table.records}];
-        if ({same}) return found;
-        found = P4_LINK(record->next);
+    for (int step = 1; number && step < {MAX_CHAIN}; step++) {{
+        record = record_{name}(s, number = P4_LINK(record->next));
+        if (number && {same}) return record;
     }}
     return 0;
 }}
@@ -63,15 +73,16 @@ def declare_lookup(table: TableLayout) -> str:
     if not table.info.is_lpm:
         return text
     return f"""{text}
-P4_INLINE u32 find_{name}(const struct state *s, u64 key) {{
+{returns}find_{name}(const struct state *s, u64 key) {{
+    const struct {name}_record *record = {exact}(s, key, {table.key_bits});
+    if (P4_LIKELY(record != 0)) return record;
     u64 link = 0;
     P4_ROLLED
-    for (int step = 0; step <= {table.key_bits}; step++) {{
+    for (int step = 0; !record && step <= {table.key_bits}; step++) {{
         link = P4_LINK(s->{name}.shorter[link % 128]);
         if (!link) break;
-        u32 found = {exact}(s, key & ~p4_mask({table.key_bits + 1} - link), link - 1);
-        if (found) return found;
+        record = {exact}(s, key & ~p4_mask({table.key_bits + 1} - link), link - 1);
     }}
-    return 0;
+    return record;
 }}
 """

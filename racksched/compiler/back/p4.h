@@ -8,6 +8,7 @@ typedef unsigned int u32;
 typedef unsigned long long u64;
 
 #define P4_INLINE static inline __attribute__((always_inline, unused))
+#define P4_LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define P4_LINE __attribute__((aligned(64)))
 // The control plane changes a table by single stores, so each link is read exactly once.
 #define P4_LINK(place) (*(const volatile __typeof__(place) *)&(place))
@@ -43,16 +44,22 @@ P4_INLINE u64 p4_shift_right(u64 value, u64 places) { return places < 64 ? value
 
 // `size` is 1, 2, 4 or 8.
 P4_INLINE u64 p4_load(const u8 *at, u32 size) {
-    if (size == 8) return P4_NETWORK(64, *(const p4_bytes8 *)at);
-    if (size == 4) return P4_NETWORK(32, *(const p4_bytes4 *)at);
+    if (size == 8)
+        return P4_NETWORK(64, *(const p4_bytes8 *)at);
+    if (size == 4)
+        return P4_NETWORK(32, *(const p4_bytes4 *)at);
     return size == 2 ? P4_NETWORK(16, *(const p4_bytes2 *)at) : *at;
 }
 
 P4_INLINE void p4_store(u8 *at, u32 size, u64 value) {
-    if (size == 8) *(p4_bytes8 *)at = P4_NETWORK(64, value);
-    if (size == 4) *(p4_bytes4 *)at = P4_NETWORK(32, (u32)value);
-    if (size == 2) *(p4_bytes2 *)at = P4_NETWORK(16, (u16)value);
-    if (size == 1) *at = (u8)value;
+    if (size == 8)
+        *(p4_bytes8 *)at = P4_NETWORK(64, value);
+    if (size == 4)
+        *(p4_bytes4 *)at = P4_NETWORK(32, (u32)value);
+    if (size == 2)
+        *(p4_bytes2 *)at = P4_NETWORK(16, (u16)value);
+    if (size == 1)
+        *at = (u8)value;
 }
 
 // Bytes to load for a field that ends `end` bits into its first byte, up to 64.
@@ -107,19 +114,24 @@ P4_INLINE void p4_copy(void *target, const void *source, u32 size) {
     u8 *to = target;
     const u8 *from = source;
     P4_UNROLL
-    for (u32 at = 0; at + 8 <= size; at += 8) p4_store(to + at, 8, p4_load(from + at, 8));
-    if (size & 4) p4_store(to + (size & ~7U), 4, p4_load(from + (size & ~7U), 4));
-    if (size & 2) p4_store(to + (size & ~3U), 2, p4_load(from + (size & ~3U), 2));
-    if (size & 1) to[size - 1] = from[size - 1];
+    for (u32 at = 0; at + 8 <= size; at += 8)
+        p4_store(to + at, 8, p4_load(from + at, 8));
+    if (size & 4)
+        p4_store(to + (size & ~7U), 4, p4_load(from + (size & ~7U), 4));
+    if (size & 2)
+        p4_store(to + (size & ~3U), 2, p4_load(from + (size & ~3U), 2));
+    if (size & 1)
+        to[size - 1] = from[size - 1];
 }
 
 P4_INLINE void p4_clear(u64 *header, u32 size) {
     P4_UNROLL
-    for (u32 word = 0; word < (size + 7) / 8; word++) header[word] = 0;
+    for (u32 word = 0; word < (size + 7) / 8; word++)
+        header[word] = 0;
 }
 
+// Of a sum below 2 to the 47th.
 P4_INLINE u64 p4_fold16(u64 sum) {
-    sum = (sum & 0xffffffff) + (sum >> 32);
     sum = (sum & 0xffff) + (sum >> 16);
     sum = (sum & 0xffff) + (sum >> 16);
     return (sum & 0xffff) + (sum >> 16);
@@ -129,7 +141,8 @@ P4_INLINE u64 p4_fold16(u64 sum) {
 P4_INLINE u64 p4_crc(u64 value, u64 data, u32 bits, u64 polynomial, u32 width) {
     P4_ROLLED
     for (u32 left = bits; left-- > 0;)
-        value = (value << 1 & p4_mask(width)) ^ polynomial * ((value >> (width - 1) ^ data >> left) & 1);
+        value = (value << 1 & p4_mask(width)) ^
+                polynomial * ((value >> (width - 1) ^ data >> left) & 1);
     return value;
 }
 

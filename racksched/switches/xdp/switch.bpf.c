@@ -76,7 +76,9 @@ __noinline int wait_for_lock(void) {
 #ifdef WITHOUT_LOCK // so that a test can show what the lock prevents
 P4_INLINE int p4_lock(u32 *lock) { return lock != 0; }
 #else
-P4_INLINE int p4_lock(u32 *lock) { return !__sync_lock_test_and_set(lock, 1) || wait_for_lock(); }
+P4_INLINE int p4_lock(u32 *lock) {
+    return P4_LIKELY(!__sync_lock_test_and_set(lock, 1)) || wait_for_lock();
+}
 #endif
 
 P4_INLINE void p4_unlock(u32 *lock) {
@@ -97,7 +99,8 @@ __noinline int grow_at_end(struct xdp_md *context, u32 bytes) {
     struct copy *copy = bpf_map_lookup_elem(&copies, &first);
     u64 length = end_of(context) - start_of(context);
     P4_OPAQUE(length);
-    if (!copy || length < 1 || length > MAX_COPY) return 0;
+    if (!copy || length < 1 || length > MAX_COPY)
+        return 0;
     return !bpf_xdp_load_bytes(context, 0, copy->bytes, length) &&
            !bpf_xdp_adjust_tail(context, (int)bytes) &&
            !bpf_xdp_store_bytes(context, bytes, copy->bytes, length);
@@ -106,13 +109,16 @@ __noinline int grow_at_end(struct xdp_md *context, u32 bytes) {
 // The egress, or -1 for a drop.
 P4_INLINE long run_program(struct xdp_md *context, u32 port) {
     long egress = p4_shortcut(&shared.state, start_of(context), end_of(context), port);
-    if (egress != P4_NO_SHORTCUT) return egress;
+    if (egress != P4_NO_SHORTCUT)
+        return egress;
     u32 first = 0;
     struct packet *p = bpf_map_lookup_elem(&packets, &first);
-    if (!p) return -1;
+    if (!p)
+        return -1;
     p->port = port;
     p->length = end_of(context) - start_of(context);
-    if (!p4_process(p, &shared.state, start_of(context), end_of(context))) return -1;
+    if (!p4_process(p, &shared.state, start_of(context), end_of(context)))
+        return -1;
     int shrinks = (int)(p->consumed - p4_emitted(p));
     if (shrinks && bpf_xdp_adjust_head(context, shrinks) && !grow_at_end(context, -shrinks))
         return -1;
@@ -122,9 +128,11 @@ P4_INLINE long run_program(struct xdp_md *context, u32 port) {
 static int send_to_cpu(struct xdp_md *context) {
     u64 length = end_of(context) - start_of(context);
     P4_OPAQUE(length);
-    if (length < 1 || length > MAX_COPY) return XDP_DROP;
+    if (length < 1 || length > MAX_COPY)
+        return XDP_DROP;
     struct copy *frame = bpf_ringbuf_reserve(&to_cpu, sizeof *frame, 0);
-    if (!frame) return XDP_DROP;
+    if (!frame)
+        return XDP_DROP;
     frame->length = length;
     bpf_xdp_load_bytes(context, 0, frame->bytes, length);
     bpf_ringbuf_submit(frame, 0);
@@ -141,17 +149,20 @@ SEC("xdp") int p4_switch(struct xdp_md *context) {
     u32 *injected = injected_port(context);
     u32 interface = (context->ingress_ifindex - shared.first_interface) % INTERFACES;
     long egress = run_program(context, injected ? *injected : shared.port_of_interface[interface]);
-    if (egress < 0) return XDP_DROP;
+    if (egress < 0)
+        return XDP_DROP;
     if ((injected = injected_port(context))) {
         *injected = egress;
         return XDP_TX;
     }
     if (egress >= GROUP) {
         u64 flags = BPF_F_BROADCAST | (egress & 1 ? 0 : BPF_F_EXCLUDE_INGRESS);
-        if ((u64)egress / GROUP != shared.group) return XDP_DROP;
+        if ((u64)egress / GROUP != shared.group)
+            return XDP_DROP;
         return (int)bpf_redirect_map(&members, 0, flags);
     }
-    if (egress == shared.cpu_port) return send_to_cpu(context);
+    if (egress == shared.cpu_port)
+        return send_to_cpu(context);
     u32 target = shared.interface_of_port[(u64)egress % PORTS];
     return target ? (int)bpf_redirect(target, 0) : XDP_DROP;
 }
