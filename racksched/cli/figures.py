@@ -5,8 +5,9 @@ from racksched.base.output import check_writable, write_files
 from racksched.cli import options
 from racksched.cli.display import print_json, progress
 from racksched.cli.simulate import add_requests_option
-from racksched.cli.sweep import IMAGE_KINDS, add_jobs_option
+from racksched.cli.sweep import IMAGE_KINDS, add_runner_options
 from racksched.errors import InputError, require_extra, unknown_name
+from racksched.experiments.runners import runner
 from racksched.rackfile.kinds import integer
 from racksched.simulator.settings import RANGES, Settings
 
@@ -22,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"of the arrivals ({Settings.seed})",
     )
     add_requests_option(parser, 500_000)
-    add_jobs_option(parser)
+    add_runner_options(parser)
     options.add_json_option(parser)
 
 
@@ -36,13 +37,14 @@ def run(args: argparse.Namespace) -> int:
         if name not in FIGURES:
             raise InputError(unknown_name("figure", name, FIGURES))
         check_writable(args.out / f"{name}.{args.format}")
-    studio = Studio(Settings(requests=args.requests, seed=args.seed), args.jobs)
     written = []
-    for number, name in enumerate(names, 1):
-        with progress(f"{name} ({number} of {len(names)})", 1) as update:
-            files = studio.draw(name, update).files(name, args.format)
-        write_files(args.out, files)
-        written += [str(args.out / each) for each in files]
+    with runner(args.jobs, args.cluster) as chosen:
+        studio = Studio(Settings(requests=args.requests, seed=args.seed), chosen)
+        for number, name in enumerate(names, 1):
+            with progress(f"{name} ({number} of {len(names)})", 1) as update:
+                files = studio.draw(name, update).files(name, args.format)
+            write_files(args.out, files)
+            written += [str(args.out / each) for each in files]
     if args.json:
         print_json({"files": written})
     else:

@@ -25,6 +25,7 @@ COMMANDS = {
     "drill": "run with one fault, and check the promises",
     "simulate": "model the rack at microsecond scale",
     "sweep": "plot p99 against load",
+    "compare": "find each policy's max load on the rack, and name the best",
     "figures": "redraw the paper's evaluation",
     "up": "keep a Mininet rack up until stopped",
     "exec": "run a command on a host of that rack",

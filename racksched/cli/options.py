@@ -82,6 +82,12 @@ def add_duration_option(parser: argparse.ArgumentParser, default: float) -> None
     )
 
 
+def add_trace_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--trace", type=Path, metavar="FILE.csv", help="write a row for each request"
+    )
+
+
 def add_transport_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--transport", choices=("socket", "scapy"), default="socket", help="scapy suits light loads"
@@ -173,7 +179,8 @@ def rack_flags(args: argparse.Namespace) -> dict[str, str]:
     return {key: value for key in _RACK_FLAGS if (value := getattr(args, key, None)) is not None}
 
 
-def rack_from(args: argparse.Namespace, **overrides: object) -> Rack:
+def rack_from(args: argparse.Namespace, without: Sequence[str] = (), **overrides: object) -> Rack:
+    """`without` names keys of the rack file to pass over."""
     given = {**rack_flags(args), **overrides}
     nodes = {
         key: Node(str(value), f"--{key.replace('_', '-')}")
@@ -182,7 +189,7 @@ def rack_from(args: argparse.Namespace, **overrides: object) -> Rack:
     }
     workload = getattr(args, "workload", None)
     hints = {key: hint for key in HINTS if (hint := getattr(args, f"workload_{key}", None))}
-    rack = load_with(args.rack, nodes, hints if workload is None else None)
+    rack = load_with(args.rack, nodes, hints if workload is None else None, without)
     if hints and workload is None and not any(each.workload.reading for each in rack.traffic):
         raise InputError(f"--workload-{min(hints)} describes a file; name one with --workload")
     if target := getattr(args, "target", None):

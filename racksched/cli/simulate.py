@@ -1,4 +1,5 @@
 import argparse
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -6,10 +7,12 @@ from racksched.cli import options
 from racksched.cli.display import note, print_json, print_table, progress
 from racksched.cli.workloads import print_workloads, workloads_json
 from racksched.errors import require_extra
+from racksched.experiments.trace import check_trace_path, trace_file
 from racksched.model.rack import BASELINES, DISCIPLINES, Rack
 from racksched.rackfile import load_rack
 from racksched.rackfile.kinds import choice, integer, microseconds, number
 from racksched.simulator.settings import MAX_LOSS, RANGES, Settings
+from racksched.simulator.traffic import at_load
 
 if TYPE_CHECKING:
     from racksched.simulator.results import Result, Summary
@@ -28,6 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_traffic_options(parser)
     add_requests_option(parser, Settings.requests)
     add_model_options(parser)
+    options.add_trace_option(parser)
     parser.add_argument(
         "--find-max-load",
         action="store_true",
@@ -73,8 +77,8 @@ def settings_from(args: argparse.Namespace) -> Settings:
     return Settings(**{name: getattr(args, name) for name in ("requests", "seed", *_MODEL_FLAGS)})
 
 
-def model_rack_from(args: argparse.Namespace) -> Rack:
-    rack = options.rack_from(args)
+def model_rack_from(args: argparse.Namespace, without: Sequence[str] = ()) -> Rack:
+    rack = options.rack_from(args, without)
     if args.link_delay_us is not None:
         rack = replace(rack, link_delay_us=args.link_delay_us)
     scheduler = rack.scheduler
@@ -92,13 +96,20 @@ def warn_if_short(rack: Rack, settings: Settings) -> None:
 
 def run(args: argparse.Namespace) -> int:
     rack, settings = model_rack_from(args), settings_from(args)
+    if args.trace:
+        check_trace_path(args.trace)
     require_extra("numba", "simulator")
     from racksched.simulator.run import find_max_load, simulate
 
     warn_if_short(rack, settings)
     with progress(f"Simulating {rack.policy}", 1) as update:
         found = find_max_load(rack, settings, update) if args.find_max_load else None
-        result = found.result if found else simulate(rack, settings, update)
+        if args.trace:
+            traced = at_load(rack, found.result.load) if found else rack
+            with trace_file(args.trace) as add:
+                result = simulate(traced, settings, update, trace=add)
+        else:
+            result = found.result if found else simulate(rack, settings, update)
     print_workloads(rack, args.json)
     if args.json:
         given = {"policy": rack.policy, "seed": settings.seed, "workloads": workloads_json(rack)}

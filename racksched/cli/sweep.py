@@ -1,5 +1,6 @@
 import argparse
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from racksched.cli.display import print_json, print_table, progress
 from racksched.cli.workloads import print_workloads, workloads_json
 from racksched.errors import InputError, quoted, require_extra
 from racksched.experiments import sweep
+from racksched.experiments.runners import runner
 from racksched.model.rack import Rack
 from racksched.rackfile.kinds import integer
 from racksched.rackfile.schema import LOAD, POLICY
@@ -21,12 +23,9 @@ _USUAL_POLICIES = ["random", "power-of-k", "idle-first"]
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_rack_options(parser)
     options.add_traffic_options(parser)
-    policy, load = options.checked(POLICY), options.checked(LOAD)
-    parser.add_argument(
-        "--policies",
-        type=lambda text: list(dict.fromkeys(map(policy, text.split(",")))),
-        help=f"one curve for each ({','.join(_USUAL_POLICIES)}, and global in the simulator)",
-    )
+    usual = ",".join(_USUAL_POLICIES)
+    add_policies_option(parser, f"one curve for each ({usual}, and global in the simulator)")
+    load = options.checked(LOAD)
     parser.add_argument(
         "--loads",
         type=lambda text: sorted(set(map(load, text.split(",")))),
@@ -36,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, default=Path("sweep.png"), help="a .png or .svg; the CSV goes beside it"
     )
     parser.add_argument("--source", choices=("simulator", "testbed"), default="simulator")
-    add_jobs_option(parser)
+    add_runner_options(parser)
     simulate.add_requests_option(parser, 500_000)
     simulate.add_model_options(parser)
     options.add_switch_option(parser)
@@ -44,50 +43,88 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_duration_option(parser, 10)
 
 
-def add_jobs_option(parser: argparse.ArgumentParser) -> None:
+def add_policies_option(parser: argparse.ArgumentParser, meaning: str) -> None:
+    policy = options.checked(POLICY)
+    parser.add_argument(
+        "--policies",
+        type=lambda text: list(dict.fromkeys(map(policy, text.split(",")))),
+        help=meaning,
+    )
+
+
+def add_runner_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--jobs",
         type=options.checked(integer(1, 1024)),
         help="simulations at a time (one for each core)",
     )
+    parser.add_argument(
+        "--cluster", metavar="ADDRESS", help="simulate on the Dask cluster of this scheduler"
+    )
+
+
+def by_name(racks: Sequence[Rack]) -> dict[str, Rack]:
+    named: dict[str, Rack] = {}
+    for rack in racks:
+        if named.setdefault(rack.policy, rack).policy_file != rack.policy_file:
+            raise InputError(f"two policy files are called {rack.policy}; rename one")
+    return named
+
+
+def check_picture(out: Path) -> None:
+    if out.suffix.lower().removeprefix(".") not in IMAGE_KINDS:
+        raise InputError(f"--out: {quoted(str(out))} is no picture; end it in .png or .svg")
+    check_writable(out)
+    check_writable(out.with_suffix(".csv"), (b"format,curve,",))
+    require_extra("matplotlib", "plot")
+
+
+def save_picture(
+    out: Path, title: str, panels: Mapping[str, list[sweep.Point]], name_panels: bool = False
+) -> None:
+    """With its points in a CSV beside it."""
+    from racksched.experiments.plot import latency_panel, render
+
+    drawn = [latency_panel(name, points) for name, points in panels.items()]
+    rows = [
+        asdict(point) | ({"panel": name} if name_panels else {})
+        for name, points in panels.items()
+        for point in points
+    ]
+    image = render(title, drawn, out.suffix.lower().removeprefix("."))
+    write_files(out.parent, {out.name: image, out.with_suffix(".csv").name: sweep.to_csv(rows)})
 
 
 def run(args: argparse.Namespace) -> int:
     simulated = args.source == "simulator"
     racks, settings = _racks(args, simulated), simulate.settings_from(args)
-    usual_loads = sweep.LOADS if simulated else sweep.TESTBED_LOADS
+    named, usual_loads = by_name(racks), sweep.LOADS if simulated else sweep.TESTBED_LOADS
     loads = args.loads or ([args.load] if args.load else usual_loads)
-    kind = args.out.suffix.lower().removeprefix(".")
-    if kind not in IMAGE_KINDS:
-        raise InputError(f"--out: {quoted(str(args.out))} is no picture; end it in .png or .svg")
-    if not simulated and settings != Settings(requests=args.requests, seed=args.seed):
+    shaped = settings != Settings(requests=args.requests, seed=args.seed)
+    if not simulated and (shaped or args.cluster):
         raise InputError(
-            "--loss, --clients and --jbsq-bound shape only the simulator; "
+            "--cluster, --loss, --clients and --jbsq-bound shape only the simulator; "
             "remove them, or use --source simulator"
         )
-    table = args.out.with_suffix(".csv")
-    check_writable(args.out)
-    check_writable(table, (b"format,curve,",))
-    require_extra("matplotlib", "plot")
+    check_picture(args.out)
     if simulated:
         require_extra("numba", "simulator")
         simulate.warn_if_short(racks[0], settings)
-    from racksched.experiments.plot import latency_panel, render
-
     with progress(f"{len(racks) * len(loads)} points on the {args.source}", 1) as update:
         if simulated:
-            points = sweep.sweep_simulator(racks, loads, settings, args.jobs, update)
+            with runner(args.jobs, args.cluster) as chosen:
+                results = sweep.simulate_loads(named, loads, settings, chosen, update)
+            points = [sweep.point_of(name, result) for (name, _), result in results.items()]
         else:
             from racksched.testbed.run import RunOptions
 
-            chosen = RunOptions(args.switch, args.duration, args.seed, endpoints=args.endpoints)
-            points = sweep.sweep_testbed(racks, loads, chosen, update)
+            how_to_run = RunOptions(args.switch, args.duration, args.seed, endpoints=args.endpoints)
+            points = sweep.sweep_testbed(racks, loads, how_to_run, update)
     how = "simulated" if simulated else "emulated; latency over the time scale"
     workloads = ", ".join(dict.fromkeys(each.workload.name for each in racks[0].traffic))
     lossy = f"; requests that lost no packet at {settings.loss:.1%} loss" if settings.loss else ""
-    panel = latency_panel(workloads[:70] + lossy, points)
-    image = render(f"{_shape(racks[0])} ({how})", [panel], kind)
-    write_files(args.out.parent, {args.out.name: image, table.name: sweep.points_csv(points)})
+    save_picture(args.out, f"{shape_of(racks[0])} ({how})", {workloads[:70] + lossy: points})
+    table = args.out.with_suffix(".csv")
     print_workloads(racks[0], args.json)
     if args.json:
         files = {"plot": str(args.out), "csv": str(table)}
@@ -115,7 +152,7 @@ def _racks(args: argparse.Namespace, simulated: bool) -> list[Rack]:
     return racks
 
 
-def _shape(rack: Rack) -> str:
+def shape_of(rack: Rack) -> str:
     sizes = Counter(server.workers for server in rack.servers)
     if len(sizes) > 3:
         return f"{len(rack.servers)} servers, {rack.workers} workers"

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 
-from racksched.base.parallel import Progress, run_all
+from racksched.base.parallel import Progress
+from racksched.compiler.back.llvm import Module
 from racksched.experiments import paper as experiments
 from racksched.experiments.paper import COMPARED, Chart, Curve, one_queue, rack_of
 from racksched.experiments.plot import Panel, Series, latency_panel, render
+from racksched.experiments.runners import Runner, task
 from racksched.experiments.sweep import LOADS, Point, point_of, to_csv
 from racksched.model.rack import Rack
 from racksched.simulator.results import Result
@@ -43,9 +44,9 @@ class Drawing:
 class Studio:
     """Makes drawings, and simulates only once a curve that several of them show."""
 
-    def __init__(self, settings: Settings, jobs: int | None) -> None:
+    def __init__(self, settings: Settings, runner: Runner) -> None:
         self.settings = settings
-        self.jobs = jobs
+        self.runner = runner
         self._curves: dict[Case, tuple[list[Result], MaxLoad]] = {}
 
     def draw(self, name: str, tell: Progress) -> Drawing:
@@ -53,8 +54,8 @@ class Studio:
 
     def charts(self, charts: Sequence[Chart], tell: Progress, by_rate: bool = False) -> Drawing:
         cases = [(curve.rack, curve.settings) for chart in charts for curve in chart.curves]
-        tasks = {case: partial(_trace, *case) for case in cases if case not in self._curves}
-        self._curves |= run_all(tasks, self.jobs, tell)
+        tasks = {case: task(_trace, *case) for case in cases if case not in self._curves}
+        self._curves |= self.runner.run(tasks, tell)
         drawing = Drawing([], [], [])
         for chart in charts:
             points: list[Point] = []
@@ -68,11 +69,13 @@ class Studio:
         return drawing
 
 
-def _trace(rack: Rack, settings: Settings, tell: Progress) -> tuple[list[Result], MaxLoad]:
-    found = find_max_load(rack, settings, tell)
+def _trace(
+    rack: Rack, settings: Settings, tell: Progress | None, module: Module | None
+) -> tuple[list[Result], MaxLoad]:
+    found = find_max_load(rack, settings, tell, module=module)
     results: list[Result] = []
     for load in LOADS:
-        results.append(result := simulate(at_load(rack, load), settings, tell))
+        results.append(result := simulate(at_load(rack, load), settings, tell, module=module))
         if result.overloaded or (result.first_try_p99_us or 0) > _FAR_OFF * found.idle_p99_us:
             break
     return results, found
@@ -114,11 +117,11 @@ def _large_racks(studio: Studio, tell: Progress) -> Drawing:
         return replace(studio.settings, requests=studio.settings.requests * max(1, servers // 64))
 
     tasks = {
-        (policy, servers): partial(find_max_load, _sized(servers, policy), longer(servers))
+        (policy, servers): task(find_max_load, _sized(servers, policy), longer(servers))
         for policy in COMPARED
         for servers in _SIZES
     }
-    found = run_all(tasks, studio.jobs, tell)
+    found = studio.runner.run(tasks, tell)
     series = [Series(each, _SIZES, [found[each, n].max_load for n in _SIZES]) for each in COMPARED]
     x_label, y_label = "Servers of 7 workers", "Max load (fraction of capacity)"
     panel = Panel(experiments.MOSTLY_SHORT, x_label, y_label, series, 1.05, doubling=True)
@@ -132,8 +135,8 @@ def _large_racks(studio: Studio, tell: Progress) -> Drawing:
 def _priority(studio: Studio, tell: Progress) -> Drawing:
     titles = {False: "Without priority", True: "With priority"}
     racks = {(on, x): experiments.priority_rack(x, on) for on in titles for x in _HIGH_LOADS}
-    tasks = {key: partial(simulate, rack, studio.settings) for key, rack in racks.items()}
-    results = run_all(tasks, studio.jobs, tell)
+    tasks = {key: task(simulate, rack, studio.settings) for key, rack in racks.items()}
+    results = studio.runner.run(tasks, tell)
     drawing = Drawing([], [], [])
     for enforced, title in titles.items():
         series = []

@@ -16,6 +16,8 @@ from racksched.experiments.sweep import Point
 
 _COLOURS = ("#D55E00", "#0072B2", "#009E73", "#222222", "#CC79A7", "#E69F00", "#56B4E9", "#888888")
 _LOOKS = tuple(zip(_COLOURS, "so^xDv<P", strict=True))
+# For a plot of more curves than there are colours.
+_MORE_LOOKS = tuple(zip(_COLOURS, "*p>h1d+X", strict=True))
 # These look the same in every plot.
 _USUAL = dict(zip(("random", "power-of-k", "idle-first", "global"), _LOOKS, strict=False))
 _STYLE: Any = {
@@ -99,7 +101,7 @@ def render(title: str, panels: Sequence[Panel], kind: str) -> bytes:
             _draw(axes, panel)
             handles, labels = axes.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
-        across = len(entries) if len(entries) <= 5 else -(-len(entries) // 2)
+        across = len(entries) if len(entries) <= 5 else min(-(-len(entries) // 2), 5)
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=across)
         figure.suptitle(title, fontsize=11)
         image = io.BytesIO()
@@ -109,7 +111,7 @@ def render(title: str, panels: Sequence[Panel], kind: str) -> bytes:
 
 def _draw(axes: Axes, panel: Panel) -> None:
     taken = [_USUAL[each.label] for each in panel.series if each.label in _USUAL]
-    others = cycle(look for look in (*_LOOKS[4:], *_LOOKS[:4]) if look not in taken)
+    others = cycle(look for look in (*_LOOKS[4:], *_LOOKS[:4], *_MORE_LOOKS) if look not in taken)
     for each in panel.series:
         look = _USUAL.get(each.label) if each.look is None else _LOOKS[each.look]
         colour, marker = look or next(others)

@@ -2,12 +2,12 @@
 
 import csv
 import io
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from racksched.base.parallel import Progress, run_all
+from racksched.base.parallel import Progress
+from racksched.experiments.runners import Runner, task
 from racksched.model.rack import Rack
 from racksched.simulator.settings import Settings
 from racksched.simulator.traffic import at_load
@@ -45,7 +45,8 @@ def point_of(curve: str, result: "Result", traffic: str | None = None) -> Point:
     """Of one class of traffic, or of all. Under loss the p99 of all is that of first tries."""
     part = result.classes[traffic] if traffic else result
     p99 = part.p99_us if traffic else result.first_try_p99_us
-    low, high = (part.p99_interval_us if p99 == part.p99_us else None) or (None, None)
+    interval = part.p99_interval_us if traffic else result.first_try_p99_interval_us
+    low, high = interval or (None, None)
     return Point(
         curve=curve,
         source="simulator",
@@ -60,21 +61,26 @@ def point_of(curve: str, result: "Result", traffic: str | None = None) -> Point:
     )
 
 
-def sweep_simulator(
-    racks: Sequence[Rack],
+def class_points(results: Mapping[tuple[str, float], "Result"]) -> dict[str, list[Point]]:
+    names = next(iter(results.values())).classes
+    return {n: [point_of(curve, each, n) for (curve, _), each in results.items()] for n in names}
+
+
+def simulate_loads(
+    racks: Mapping[str, Rack],
     loads: Sequence[float],
     settings: Settings,
-    jobs: int | None,
+    runner: Runner,
     tell: Progress,
-) -> list[Point]:
+) -> dict[tuple[str, float], "Result"]:
     from racksched.simulator.run import simulate
 
     tasks = {
-        (rack.policy, load): partial(simulate, at_load(rack, load), settings)
-        for rack in racks
+        (name, load): task(simulate, at_load(rack, load), settings)
+        for name, rack in racks.items()
         for load in loads
     }
-    return [point_of(policy, result) for (policy, _), result in run_all(tasks, jobs, tell).items()]
+    return runner.run(tasks, tell)
 
 
 def sweep_testbed(
@@ -112,10 +118,6 @@ def sweep_testbed(
             )
             tell(len(points) / (len(racks) * len(loads)))
     return points
-
-
-def points_csv(points: Iterable[Point]) -> str:
-    return to_csv([asdict(point) for point in points])
 
 
 def to_csv(rows: Sequence[Mapping[str, object]]) -> str:

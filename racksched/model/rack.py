@@ -19,7 +19,7 @@ POLICIES = (
     "hash",
     "least-outstanding",
 )
-BASELINES = ("global", "client", "jbsq")
+BASELINES = ("global", "client", "jbsq", "horus", "draconis")
 TRACKING_MODES = ("queue-length", "minimum", "work-left", "proactive")
 DISCIPLINES = ("preempt", "fcfs", "processor-sharing")
 TARGETS = ("v1model", "tofino", "tofino2")

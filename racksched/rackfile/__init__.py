@@ -1,7 +1,7 @@
 """Rack files: YAML text, then checked values, then the rack model."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from racksched.base.textfile import read_text
@@ -25,7 +25,10 @@ def load_rack(path: str | os.PathLike[str] | None = None, **overrides: object) -
 
 
 def load_with(
-    path: Path | None, overrides: Mapping[str, Node], hints: Mapping[str, str] | None = None
+    path: Path | None,
+    overrides: Mapping[str, Node],
+    hints: Mapping[str, str] | None = None,
+    without: Sequence[str] = (),
 ) -> Rack:
     top = Node({}, "rack")
     if path is not None:
@@ -34,4 +37,7 @@ def load_with(
             raise InputError(f"{top.where}: a rack file holds keys; the smallest is `servers: 8`")
     given = RACK.parse(Node(dict(overrides), top.where), "the rack")
     folder = path.resolve().parent if path else Path()
-    return build_rack(RACK.parse(top, "the rack"), given, folder, hints or {})
+    values = RACK.parse(top, "the rack")
+    for key in without:
+        values.pop(key, None)
+    return build_rack(values, given, folder, hints or {})

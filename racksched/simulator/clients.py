@@ -4,7 +4,7 @@ from racksched.simulator import draws
 from racksched.simulator.events import append, give_back, take_spare
 from racksched.simulator.histogram import bin_of
 from racksched.simulator.jit import compiled
-from racksched.simulator.state import NEVER, Record, World
+from racksched.simulator.state import COMPLETED, LOST, NEVER, REFUSED, Record, World
 
 _WARM_UP = -1
 
@@ -19,6 +19,7 @@ def arrive(w: World) -> int:
     job.client = draws.below(run, rules.clients) if rules.clients > 1 else 0
     job.station = job.step = 0
     job.holds_slot = False
+    job.request_id = draws.request_id(run)
     job.batch = _WARM_UP
     if run.born >= rules.warm_up:
         measured = rules.requests - rules.warm_up
@@ -62,6 +63,7 @@ def answered(w: World, index: int) -> int:
             tally.wait += latency - job.size
             if w.rules.loss:
                 w.first_tries[job.batch, bin_of(latency)] += 1
+    _trace(w, job, COMPLETED)
     if job.step + 1 < w.flows[job.flow].steps:
         job.step += 1
         _begin_step(w, job)
@@ -75,6 +77,7 @@ def refused(w: World, index: int) -> None:
     job = w.jobs[index]
     if job.batch != _WARM_UP:
         w.tallies[job.flow, job.batch].refused += 1
+    _trace(w, job, REFUSED)
     _close(w, index)
 
 
@@ -87,12 +90,23 @@ def time_out(w: World, index: int) -> None:
     if job.due - job.born > w.rules.deadline:
         if measured:
             w.tallies[job.flow, job.batch].lost += 1
+        _trace(w, job, LOST)
         _close(w, index)
         return
     w.run.retries += measured
     job.retried = True
     job.missing = max(job.missing, 1)
     append(w.jobs, w.retries, index)
+
+
+@compiled
+def _trace(w: World, job: Record, outcome: int) -> None:
+    if w.rules.tracing:
+        row = w.trace[w.run.traced]
+        w.run.traced += 1
+        row.born, row.size, row.flow, row.station = job.born, job.size, job.flow, job.station
+        row.ended = job.born + w.rules.deadline if outcome == LOST else w.run.now
+        row.outcome = outcome
 
 
 @compiled

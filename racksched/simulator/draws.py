@@ -33,6 +33,12 @@ def below(run: Record, count: int) -> int:
 
 
 @compiled
+def request_id(run: Record) -> int:
+    """Scattered, as those of many clients are, and taking nothing from any stream."""
+    return int(_uniform(run.traffic_seed ^ _MIX_1) * 2.0**32)
+
+
+@compiled
 def dropped(w: World) -> bool:
     if w.rules.loss == 0:
         return False

@@ -2,19 +2,25 @@
 
 from collections.abc import Callable
 
-from racksched.simulator import baselines, clients, draws, policy, server
+from racksched.protocol.wire import PacketType
+from racksched.simulator import baselines, clients, draws, horus, server, stamps
 from racksched.simulator.events import first_due, give_back, pop, transmit
 from racksched.simulator.jit import cached, compiled, digest
+from racksched.simulator.machine_code import call
 from racksched.simulator.state import (
     GLOBAL,
     HAND_BACK,
+    HORUS,
     JBSQ,
+    PROGRAM,
     REFUSAL,
     REPORT,
     REQUEST,
     Record,
     World,
 )
+
+_FIRST, _LATER, _RETRY, _REPLY, _REPLY_KEEP, _REPORT, _HAND_BACK = map(int, PacketType)
 
 
 @compiled
@@ -37,6 +43,8 @@ def _next_event(w: World) -> None:
         sent = pop(w.jobs, w.retries)
     elif slot < len(w.workers):
         server.end_slice(w, slot)
+    elif w.rules.counted:
+        stamps.heartbeat(w, slot)
     else:
         server.heartbeat(w, slot)
     if sent:
@@ -54,21 +62,30 @@ def _from_client(w: World, index: int) -> None:
         if not baselines.jbsq_submit(w, index):
             clients.refused(w, index)
     else:
-        if not job.station and w.rules.policy != GLOBAL:
-            job.station = _schedule(w, job) if first_arrives and not job.retried else _hash(w, job)
+        opens = first_arrives and not job.step
+        _to_station(w, index, _RETRY if job.retried else _FIRST if opens else _LATER)
+
+
+@compiled
+def _to_station(w: World, index: int, packet_type: int) -> None:
+    job = w.jobs[index]
+    if w.rules.policy == PROGRAM:
+        job.stamp = 0
+        _process(w, job, packet_type)
+    elif w.rules.policy == HORUS and not job.station:
+        job.station = horus.choose(w, job)
+    if job.station or w.rules.policy == GLOBAL:
         transmit(w, index, REQUEST)
+    else:
+        clients.time_out(w, index)
 
 
 @compiled
-def _schedule(w: World, job: Record) -> int:
-    row = draws.below(w.run, w.switch.rows.shape[1])
-    return policy.choose(w.rules, w.switch, w.flows[job.flow], job.client, row)
-
-
-@compiled
-def _hash(w: World, job: Record) -> int:
-    bucket = draws.below(w.run, w.switch.buckets.shape[1])
-    return int(w.switch.buckets[w.flows[job.flow].group, bucket])
+def _process(w: World, job: Record, packet_type: int) -> None:
+    """The P4 program takes one packet. If that goes on to a server, it sets `job.station`."""
+    registers = w.switch.registers
+    own = registers.ctypes.data + job.client * registers.shape[1]
+    call(w.switch.functions[packet_type], job, w.flows[job.flow], w.run, own)
 
 
 @compiled
@@ -77,8 +94,7 @@ def _land(w: World, index: int) -> int:
     job = w.jobs[index]
     if job.kind == REPORT:
         if not draws.dropped(w):
-            # A report names the first service and no locality, so its pool is its queue.
-            policy.hear_report(w.rules, w.switch, job, job.queue)
+            _process(w, job, _REPORT)
         give_back(w.jobs, w.run, index)
         return 0
     if job.kind == REQUEST:
@@ -93,11 +109,13 @@ def _land(w: World, index: int) -> int:
         baselines.jbsq_release(w, index)
     if job.kind != REQUEST and not draws.dropped(w):
         if job.kind == HAND_BACK:
-            job.station = _schedule(w, job)
             job.missing = job.carried = 1
-            transmit(w, index, REQUEST)
+            _to_station(w, index, _HAND_BACK)
             return 0
-        policy.hear_reply(w.rules, w.switch, job, w.flows[job.flow])
+        if w.rules.policy == PROGRAM:
+            _process(w, job, _REPLY if job.step + 1 == w.flows[job.flow].steps else _REPLY_KEEP)
+        elif w.rules.policy == HORUS:
+            horus.hear(w, job)
         if not draws.dropped(w):
             if job.kind != REFUSAL:
                 return clients.answered(w, index)
@@ -109,11 +127,12 @@ def _land(w: World, index: int) -> int:
 
 def _entry_point(sources: str) -> Callable[[World, int], bool]:
     def advance(w: World, events: int) -> bool:
-        """Run until the last request ends (True), or for `events`, or until spare jobs run low."""
+        """Run until the last request ends (True), or for `events`, or until it is short of room."""
         # numba's cache watches only this file and what this function closes over.
         _ = sources
-        # No event takes more spare jobs than a heartbeat, which takes one for each queue.
-        while events and w.run.spare_count >= len(w.queues) and not finished(w):
+        while events and w.run.spare_count >= w.rules.most_sent and not finished(w):
+            if w.run.traced == len(w.trace):
+                break
             _next_event(w)
             events -= 1
         return finished(w)
@@ -121,8 +140,6 @@ def _entry_point(sources: str) -> Callable[[World, int], bool]:
     return cached(advance)
 
 
-advance = _entry_point(
-    digest(
-        "baselines", "clients", "draws", "events", "histogram", "jit", "policy", "server", "state"
-    )
-)
+_SOURCES = "baselines clients draws events histogram horus jit machine_code server stamps state"
+DIGEST = digest(*_SOURCES.split())
+advance = _entry_point(DIGEST)

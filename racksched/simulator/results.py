@@ -40,6 +40,7 @@ class Summary:
 class Result(Summary):
     load: float
     first_try_p99_us: float | None  # of the requests that lost no packet
+    first_try_p99_interval_us: Interval | None
     hand_backs_per_request: float
     retries_per_request: float
     classes: dict[str, Summary]
@@ -56,11 +57,15 @@ def summarize(rack: Rack, world: World) -> Result:
     whole = vars(_summary(rack, world, slice(None))).copy()
     whole["overloaded"] |= any(each.overloaded for each in classes.values())
     measured = max(whole["completed"] + whole["refused"] + whole["lost"], 1)
-    first_try = quantile(world.first_tries.sum(axis=0), 0.99)
+    first_try = whole["p99_us"], whole["p99_interval_us"]
+    if world.rules.loss:
+        counts = world.first_tries.sum(axis=0)
+        first_try = quantile(counts, 0.99), _interval(counts, world.first_tries, 0.99)
     return Result(
         **whole,
         load=round(math.fsum(each.load for each in rack.traffic), 9),
-        first_try_p99_us=first_try if world.rules.loss else whole["p99_us"],
+        first_try_p99_us=first_try[0],
+        first_try_p99_interval_us=first_try[1],
         hand_backs_per_request=int(world.run["hand_backs"]) / measured,
         retries_per_request=int(world.run["retries"]) / measured,
         classes=classes,

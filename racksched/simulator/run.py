@@ -1,17 +1,21 @@
 """Simulates a rack: one point, or the search for its max load."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
-from functools import partial
 from typing import Any
 
 from racksched.base.parallel import Progress
+from racksched.compiler.back.llvm import Module
 from racksched.model.rack import Rack
+from racksched.model.trace import TraceRow
 from racksched.simulator.engine import advance
-from racksched.simulator.results import Result, summarize
+from racksched.simulator.program import module_for
+from racksched.simulator.results import Interval, Result, summarize
 from racksched.simulator.settings import Settings
+from racksched.simulator.state import OUTCOMES, World
 from racksched.simulator.traffic import at_load, idle_p99_us
-from racksched.simulator.world import build_world, with_more_jobs
+from racksched.simulator.world import build_world, station_names, with_more_jobs
 
 # Max load is the highest load whose p99 is within this many times that of an idle rack.
 SLOWDOWN = 1.2
@@ -21,17 +25,34 @@ _EVENTS = 2_000_000
 _DEFAULTS = Settings()
 
 
-def simulate(rack: Rack, settings: Settings = _DEFAULTS, tell: Progress | None = None) -> Result:
-    """Offer the rack its own traffic."""
-    world = build_world(rack, settings)
+def simulate(
+    rack: Rack,
+    settings: Settings = _DEFAULTS,
+    tell: Progress | None = None,
+    *,
+    module: Module | None = None,
+    trace: Callable[[Iterable[TraceRow]], None] | None = None,
+) -> Result:
+    """Offer the rack its own traffic. With `module`, no file that the rack names is read."""
+    world = build_world(rack, settings, module or module_for(rack), tracing=bool(trace))
     done = False
     while not done:
         done = advance(world, _EVENTS)
-        if world.run["spare_count"] < len(world.queues):
+        if trace:
+            trace(_traced(rack, world))
+            world.run["traced"] = 0
+        if world.run["spare_count"] < world.rules.most_sent:
             world = with_more_jobs(world)
         if tell:
             tell(int(world.run["born"]) / world.rules.requests)
     return summarize(rack, world)
+
+
+def _traced(rack: Rack, world: World) -> Iterator[TraceRow]:
+    servers, rows = station_names(rack), world.trace[: world.run["traced"]]
+    for born, ended, size, flow, station, outcome in rows.tolist():
+        name = rack.traffic[flow].name
+        yield TraceRow(born, ended, size, name, servers[station], OUTCOMES[outcome])
 
 
 @dataclass(frozen=True)
@@ -47,21 +68,60 @@ class MaxLoad:
 
 
 def find_max_load(
-    rack: Rack, settings: Settings = _DEFAULTS, tell: Progress | None = None
+    rack: Rack,
+    settings: Settings = _DEFAULTS,
+    tell: Progress | None = None,
+    *,
+    module: Module | None = None,
 ) -> MaxLoad:
     """Bisects. Under loss it judges first tries, since a retry's time-out hides all queueing."""
-    idle = idle_p99_us(rack)
-    low, high, best = 0.0, 1.0, None
-    for step in range(SEARCH_STEPS):
-        load = (low + high) / 2
-        result = simulate(at_load(rack, load), settings, partial(_tell_step, tell, step))
-        if not result.overloaded and (result.first_try_p99_us or math.inf) <= SLOWDOWN * idle:
-            low, best = load, result
-        else:
-            high = load
-    return MaxLoad(low, idle, SLOWDOWN * idle, best or result)
+    return _Search(rack, settings, tell, module).max_load()
 
 
-def _tell_step(tell: Progress | None, step: int, fraction: float) -> None:
-    if tell:
-        tell((step + fraction) / SEARCH_STEPS)
+def bound_max_load(
+    rack: Rack,
+    settings: Settings = _DEFAULTS,
+    tell: Progress | None = None,
+    *,
+    module: Module | None = None,
+) -> tuple[MaxLoad, Interval]:
+    """With the loads at which the two ends of p99's 95% interval reach the limit."""
+    search = _Search(rack, settings, tell, module)
+    found = search.max_load()
+
+    def bound(end: int) -> tuple[float, float]:
+        return search.bisect(lambda r: (r.first_try_p99_interval_us or (0, math.inf))[end])
+
+    return found, (min(bound(1)[0], found.max_load), max(bound(0)[1], found.max_load))
+
+
+class _Search:
+    """Simulates each load only once, however many bisections come to it."""
+
+    def __init__(
+        self, rack: Rack, settings: Settings, tell: Progress | None, module: Module | None
+    ) -> None:
+        self._rack, self._settings, self._tell, self._module = rack, settings, tell, module
+        self._idle = idle_p99_us(rack)
+        self._results: dict[float, Result] = {}
+
+    def max_load(self) -> MaxLoad:
+        low, high = self.bisect(lambda result: result.first_try_p99_us or math.inf)
+        return MaxLoad(low, self._idle, SLOWDOWN * self._idle, self._results[low or high])
+
+    def bisect(self, p99_of: Callable[[Result], float]) -> tuple[float, float]:
+        low, high = 0.0, 1.0
+        for _ in range(SEARCH_STEPS):
+            if (load := (low + high) / 2) not in self._results:
+                loaded = at_load(self._rack, load)
+                self._results[load] = simulate(
+                    loaded, self._settings, self._progress, module=self._module
+                )
+            result = self._results[load]
+            holds = not result.overloaded and p99_of(result) <= SLOWDOWN * self._idle
+            low, high = (load, high) if holds else (low, load)
+        return low, high
+
+    def _progress(self, fraction: float) -> None:
+        if self._tell:
+            self._tell(min((len(self._results) + fraction) / SEARCH_STEPS, 1))

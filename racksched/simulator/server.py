@@ -1,6 +1,7 @@
 """A server's queues and workers, scheduled as the server agent does."""
 
-from racksched.protocol.wire import MAX_LOAD, PER_WORKER_SCALE
+from racksched.protocol.wire import FLAG_IDLE, MAX_LOAD, PER_WORKER_SCALE, Status
+from racksched.simulator import stamps
 from racksched.simulator.events import append, pop, set_alarm, take_spare, transmit
 from racksched.simulator.jit import compiled
 from racksched.simulator.state import (
@@ -14,6 +15,7 @@ from racksched.simulator.state import (
     World,
 )
 
+_OVERLOADED = int(Status.OVERLOADED)
 _MEMORY = 16  # requests that a queue's mean service time remembers
 
 
@@ -23,18 +25,22 @@ def receive(w: World, index: int) -> None:
     job = w.jobs[index]
     station = w.stations[job.station]
     line = _line(w, job)
+    if w.rules.counted:
+        stamps.take(w, job)
     if job.finished:
         _answer(w, index, REPLY, False)
         return
     slot = station.free
     if not slot and _hands_back(w, job):
         job.hand_backs += 1
+        job.load = _load(w, job)
         transmit(w, index, HAND_BACK)
         return
     if line.length >= w.rules.max_queue:
         _answer(w, index, REFUSAL, False)
         return
     _enqueue(w, index)
+    station.held += 1
     if slot:
         station.free = w.workers[slot].next_free
     elif w.rules.preempts:
@@ -79,8 +85,11 @@ def end_slice(w: World, slot: int) -> None:
     busy = _start_next(w, slot)
     if job.finished:
         line = _line(w, job)
+        w.stations[job.station].held -= 1
         line.mean_size += (job.size - line.mean_size) / _MEMORY
         _answer(w, index, REPLY, not busy and line.mean_size >= w.rules.least_size_for_tokens)
+        if w.rules.counted and not busy:
+            stamps.tell_other_groups(w, job.station)
 
 
 @compiled
@@ -93,6 +102,7 @@ def heartbeat(w: World, slot: int) -> None:
             index = take_spare(w.jobs, w.run)
             report = w.jobs[index]
             report.queue, report.station, report.client = queue, number, 0
+            report.service = report.locality = 0
             _answer(w, index, REPORT, False)
         oldest = min(oldest, line.reported)
     set_alarm(w.alarms, w.winners, slot, oldest + w.rules.heartbeat)
@@ -106,8 +116,7 @@ def _line(w: World, job: Record) -> Record:
 
 
 @compiled
-def _answer(w: World, index: int, kind: int, idle: bool) -> None:
-    job = w.jobs[index]
+def _load(w: World, job: Record) -> int:
     station = w.stations[job.station]
     line = _line(w, job)
     load = line.length + line.running
@@ -116,9 +125,18 @@ def _answer(w: World, index: int, kind: int, idle: bool) -> None:
         load = int(min(max(work / station.workers, 0.0), MAX_LOAD))
     elif w.rules.per_worker:
         load = load * PER_WORKER_SCALE // station.workers
-    job.load = min(load, MAX_LOAD)
-    job.idle = idle
-    line.reported = w.run.now
+    return int(min(load, MAX_LOAD))
+
+
+@compiled
+def _answer(w: World, index: int, kind: int, idle: bool) -> None:
+    job = w.jobs[index]
+    if w.rules.counted:
+        stamps.state_load(w, job, w.flows[job.flow].group)
+    else:
+        job.load, job.flags = _load(w, job), FLAG_IDLE if idle else 0
+    job.status = _OVERLOADED if kind == REFUSAL else 0
+    _line(w, job).reported = w.run.now
     transmit(w, index, kind)
 
 

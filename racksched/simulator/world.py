@@ -1,28 +1,30 @@
 """Lays a rack out as the arrays that the compiled model works on."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from racksched.codegen.plan import Plan, unchecked_plan
-from racksched.codegen.rows import rebalance
+from racksched.compiler.back.llvm import Module
 from racksched.model.rack import Rack
-from racksched.protocol.wire import MAX_LOAD
+from racksched.protocol.wire import PacketType
 from racksched.simulator import state
 from racksched.simulator.histogram import BINS
+from racksched.simulator.machine_code import addresses
 from racksched.simulator.settings import Settings
 from racksched.simulator.state import NEVER, Record, Rules, Switch, Table, World
 
 BATCHES = 12
 _FIRST_JOBS = 4096
-_POLICIES = {
-    "round-robin": state.ROUND_ROBIN,
-    "hash": state.HASH,
+_TRACED_AT_ONCE = 1 << 16
+_BASELINES = {
     "global": state.GLOBAL,
     "jbsq": state.JBSQ,
+    # A worker that pulls its next request when it is idle holds just one.
+    "draconis": state.JBSQ,
+    "horus": state.HORUS,
 }
 
 
@@ -32,21 +34,18 @@ class _Station:
     groups: frozenset[int]
 
 
-def build_world(rack: Rack, settings: Settings) -> World:
-    if rack.custom_select:
-        raise rack.error(
-            "custom_select",
-            "the simulator cannot run a custom_select template; remove it, or use `racksched run`",
-        )
-    # A client of that baseline does what the paper's switch does, with what it alone has heard.
-    own = replace(rack, policy="power-of-k", tracking="queue-length")
-    plan = unchecked_plan(own if rack.policy == "client" else rack)
-    rules = _rules(rack, plan, settings)
+def build_world(
+    rack: Rack, settings: Settings, module: Module | None, tracing: bool = False
+) -> World:
+    plan = unchecked_plan(rack)
+    rules = _rules(rack, module, settings, tracing)
     layout = _layout(rack)
     stations, workers = _stations(layout)
     lines, lines_of = _lines(rack, plan, layout)
     stations["lines"][1:] = [len(each) for each in lines_of]
-    alarms, winners = _alarms(len(workers), len(stations), rules.heartbeat)
+    alarms, winners = _alarms(len(workers), len(stations), rules)
+    counts = np.zeros((len(stations), plan.groups), state.COUNT)
+    counts["reported"] = counts["stamped"] = -NEVER
     levels = [queue.priority for queue in rack.queues]
     queues = [
         (queue.target_us, queue.weight or 1.0, queue.priority, levels.index(queue.priority))
@@ -55,7 +54,7 @@ def build_world(rack: Rack, settings: Settings) -> World:
     world = World(
         rules=rules,
         run=_run(settings.seed),
-        switch=_switch(rack, plan, layout, rules.clients),
+        switch=_switch(rack, module, layout, rules.clients),
         jobs=np.zeros(1, state.JOB),
         links=_blank(state.LIST),
         retries=_blank(state.LIST),
@@ -70,11 +69,13 @@ def build_world(rack: Rack, settings: Settings) -> World:
         lines_of=_padded([[], *lines_of]),
         served=np.zeros((len(stations), plan.queues)),
         serving=np.zeros((len(stations), plan.queues)),
+        counts=counts,
         alarms=alarms,
         winners=winners,
         tallies=np.zeros((len(rack.traffic), BATCHES), state.TALLY),
         latencies=np.zeros((len(rack.traffic), BATCHES, BINS), np.uint32),
         first_tries=np.zeros((BATCHES, BINS), np.uint32),
+        trace=np.zeros(_TRACED_AT_ONCE if tracing else 1, state.TRACED),
     )
     return with_more_jobs(world)
 
@@ -90,29 +91,28 @@ def with_more_jobs(world: World) -> World:
     return world._replace(jobs=np.concatenate([world.jobs, added], dtype=state.JOB))
 
 
-def _rules(rack: Rack, plan: Plan, settings: Settings) -> Rules:
+def _rules(rack: Rack, module: Module | None, settings: Settings, tracing: bool) -> Rules:
     second = 1e6 / settings.time_scale
-    yields = rack.scheduler.discipline != "fcfs" and rack.policy != "jbsq"
-    central = rack.policy in ("global", "jbsq")
-    reports = bool(plan.load_copies or plan.minimum) and rack.policy != "client"
+    policy = _BASELINES.get(rack.policy, state.PROGRAM)
+    yields = rack.scheduler.discipline != "fcfs" and policy != state.JBSQ
+    central = policy in (state.GLOBAL, state.JBSQ)
+    reports = module and PacketType.REPORT.name in module.stores and rack.policy != "client"
     # One arrival brings a whole set of dependent requests.
     steps = sum(rack.rate_rps(each) for each in rack.traffic) / sum(_arrival_rates(rack))
     arrivals = max(round(settings.requests / steps), 2)
     return Rules(
-        policy=_POLICIES.get(rack.policy, state.SAMPLE),
-        load_copies=plan.load_copies,
-        stack_depth=(1 << plan.stack_bits) - 1,
-        minimum=plan.minimum,
-        proactive=plan.proactive,
+        policy=policy,
         work_left=rack.tracking == "work-left",
         per_worker=rack.policy == "idle-first",
+        counted=rack.policy == "least-outstanding",
+        most_sent=max(len(rack.queues), len(rack.groups)),
         hand_backs=rack.hand_backs,
         hand_back_wait=float(rack.hand_back_wait_us),
-        least_size_for_tokens=float(rack.token_service_us),
+        least_size_for_tokens=0.0 if policy == state.HORUS else float(rack.token_service_us),
         clients=settings.clients if rack.policy == "client" else 1,
-        jbsq_bound=settings.jbsq_bound,
+        jbsq_bound=1 if rack.policy == "draconis" else settings.jbsq_bound,
         quantum=float(rack.scheduler.quantum_us) if yields else NEVER,
-        preempts=rack.policy != "jbsq" and len({queue.priority for queue in rack.queues}) > 1,
+        preempts=policy != state.JBSQ and len({queue.priority for queue in rack.queues}) > 1,
         weighted=any(queue.weight for queue in rack.queues),
         max_queue=rack.scheduler.max_queue * (len(rack.servers) if central else 1),
         delay=float(rack.link_delay_us),
@@ -123,11 +123,19 @@ def _rules(rack: Rack, plan: Plan, settings: Settings) -> Rules:
         mean_gap=1e6 / sum(_arrival_rates(rack)),
         requests=arrivals,
         warm_up=arrivals // 10,
+        tracing=tracing,
     )
 
 
 def _arrival_rates(rack: Rack) -> list[float]:
     return [rack.rate_rps(each) / each.steps for each in rack.traffic]
+
+
+def station_names(rack: Rack) -> list[str]:
+    """The server of each station from 0, or "" where there is no one server."""
+    if _BASELINES.get(rack.policy) == state.JBSQ:
+        return ["", *(each.name for each in rack.servers for _ in range(each.workers))]
+    return ["", *("" if rack.policy == "global" else each.name for each in rack.servers)]
 
 
 def _layout(rack: Rack) -> list[_Station]:
@@ -136,7 +144,7 @@ def _layout(rack: Rack) -> list[_Station]:
         _Station(server.workers, frozenset(g.id for g in used if server.name in g.servers))
         for server in rack.servers
     ]
-    if rack.policy == "jbsq":
+    if _BASELINES.get(rack.policy) == state.JBSQ:
         return [_Station(1, each.groups) for each in servers for _ in range(each.workers)]
     if rack.policy == "global":
         # Servers that may take the same requests are as good as one.
@@ -170,45 +178,43 @@ def _lines(rack: Rack, plan: Plan, layout: list[_Station]) -> tuple[Table, list[
     return lines, [[owner * plan.queues + q for owner in each for q in queues] for each in owners]
 
 
-def _alarms(workers: int, stations: int, heartbeat: float) -> tuple[Table, Table]:
+def _alarms(workers: int, stations: int, rules: Rules) -> tuple[Table, Table]:
     alarms = np.full(workers + stations, NEVER)
-    alarms[workers + 1 :] = heartbeat
+    # A switch that counts has heard from each server before the first request comes.
+    alarms[workers + 1 :] = -rules.delay - 1 if rules.counted else rules.heartbeat
     winners = np.tile(np.arange(len(alarms)), 2)
     for node in range(len(alarms) - 1, 0, -1):
         winners[node] = min(winners[2 * node], winners[2 * node + 1], key=alarms.__getitem__)
     return alarms, winners
 
 
-def _switch(rack: Rack, plan: Plan, layout: list[_Station], clients: int) -> Switch:
+def _switch(rack: Rack, module: Module | None, layout: list[_Station], clients: int) -> Switch:
     members = [
-        tuple(number for number, each in enumerate(layout, 1) if group.id in each.groups)
+        [number for number, each in enumerate(layout, 1) if group.id in each.groups]
         for group in rack.groups
     ]
-    width = max(plan.candidates, 1)
-    rows = np.zeros((plan.groups, plan.buckets, width), np.int16)
-    buckets = np.zeros((plan.groups, plan.buckets), np.int16)
-    active = np.zeros((plan.groups, len(layout) + 1), np.bool_)
+    active = np.zeros((len(members), len(layout) + 1), np.bool_)
     for group, numbers in enumerate(members):
-        active[group, list(numbers)] = True
-        if numbers and rack.policy not in ("global", "jbsq"):
-            rows[group] = _rows(numbers, plan.buckets, width)
-            buckets[group] = _rows(numbers, plan.buckets, 1)[:, 0]
+        active[group, numbers] = True
+    # At the start every worker is idle; the servers take turns in the stack.
+    turns = [sorted((n, s) for s in each for n in range(layout[s - 1].workers)) for each in members]
+    idle = [[station for _, station in each] for each in turns]
+    groups = [
+        (len(members[n]), len(idle[n]), len(idle[n]), group.service, group.locality)
+        for n, group in enumerate(rack.groups)
+    ]
+    names = tuple(kind.name for kind in PacketType)
     return Switch(
-        rows=rows,
-        buckets=buckets,
-        members=_padded([list(each) for each in members]),
+        functions=np.array([0, *(addresses(module.text, names) if module else ())], np.int64),
+        registers=np.tile(
+            np.frombuffer(module.registers if module else b"", np.uint8), (clients, 1)
+        ).copy(),
+        members=_padded(members),
         active=active,
-        groups=np.array([(len(each), 0) for each in members], state.GROUP),
-        pools=np.array([(0, MAX_LOAD, 0)] * plan.pools, state.POOL),
-        loads=np.zeros((clients, plan.queues, len(layout) + 1), np.int32),
-        tokens=np.zeros((plan.pools, 1 << plan.stack_bits), np.int16),
+        groups=np.array(groups, state.GROUP),
+        known=np.zeros((len(layout) + 1, len(rack.queues)), state.KNOWN),
+        idle=_padded(idle),
     )
-
-
-@lru_cache(maxsize=64)
-def _rows(members: tuple[int, ...], count: int, width: int) -> Table:
-    """The very rows that the controller installs."""
-    return np.array(rebalance([], members, count, width), np.int16)
 
 
 def _flows(rack: Rack, plan: Plan) -> Table:
@@ -220,7 +226,8 @@ def _flows(rack: Rack, plan: Plan) -> Table:
     flows["last"] = np.cumsum(sizes) - 1
     for flow, each in zip(flows, rack.traffic, strict=True):
         flow["group"] = group = rack.group(each.service, each.locality).id
-        flow["queue"] = each.queue
+        flow["queue"], flow["service"], flow["locality"] = each.queue, each.service, each.locality
+        flow["client_id"] = (rack.client(each.client) if each.client else rack.clients[0]).id
         flow["pool"] = plan.pool(group, each.queue)
         flow["packets"] = each.packets
         flow["steps"] = each.steps

@@ -87,7 +87,7 @@ def test_every_flag_and_choice_is_still_taken():
 
 
 def _marked(name):
-    marks = [pytest.mark.full] * (name in ("demo", "drill", "figures"))
+    marks = [pytest.mark.full] * (name in ("run", "demo", "drill", "figures"))
     return pytest.param(name, marks=marks + [needs_testbed] * (name in _ON_A_TESTBED))
 
 

@@ -1,32 +1,17 @@
 import csv
 import json
-import signal
 import subprocess
 import sys
 from xml.etree import ElementTree
 
 import pytest
 
-from racksched.cli.main import main
 from racksched.experiments.figures import FIGURES
 from racksched.experiments.plot import latency_panel
 from racksched.experiments.sweep import Point
 from tests.support.tools import needs_testbed, racksched_json
 
 SMALL = "--servers", 4, "--requests", 20_000
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    """Runs the command line in this process, and gives its status, output and notes."""
-
-    def call(*words):
-        return main([str(word) for word in words]), *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    handler = signal.getsignal(signal.SIGTERM)
-    yield call
-    signal.signal(signal.SIGTERM, handler)
 
 
 def rows_of(path):
@@ -79,6 +64,9 @@ def test_people_are_told_of_overload_and_of_a_run_too_short_to_settle(command):
             "only in the sim",
         ),
         (("sweep", *SMALL, "--source", "testbed", "--loss", 0.1), "only the simulator"),
+        (("compare", *SMALL, "--load", 0.5), "leave it out"),
+        (("compare", *SMALL, "--policies", "nothing.p4.j2"), "nothing.p4.j2"),
+        (("compare", *SMALL, "--jobs", 2, "--cluster", "127.0.0.1:1"), "--jobs is for this"),
         (("figures", "equal", "scale"), "did you mean 'scaling'"),
     ],
 )
@@ -137,7 +125,7 @@ def test_each_figure_comes_with_its_points(command, tmp_path, names):
 def test_help_needs_none_of_the_heavy_libraries():
     script = (
         "import sys; from racksched.cli.main import build_parser;"
-        "build_parser(['simulate', 'sweep', 'figures']);"
+        "build_parser(['simulate', 'sweep', 'figures', 'compare']);"
         "print(sorted({'numba', 'numpy', 'matplotlib'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"

@@ -1,5 +1,4 @@
 import threading
-from dataclasses import replace
 
 import pytest
 
@@ -7,6 +6,7 @@ from racksched import InputError
 from racksched.base.parallel import run_all
 from racksched.model.rack import BASELINES, POLICIES
 from racksched.simulator.engine import advance
+from racksched.simulator.program import module_for
 from racksched.simulator.run import find_max_load, simulate
 from racksched.simulator.settings import Settings
 from racksched.simulator.traffic import at_load, idle_p99_us
@@ -63,7 +63,8 @@ def test_a_locality_gets_only_its_own_servers(policy):
     traffic = [{"name": "held", "locality": "left", "load": 0.4}, {"name": "free", "load": 0.01}]
     held = run(rack(policy=policy, localities=LEFT, traffic=traffic)).classes["held"]
     assert held.overloaded
-    assert held.throughput_rps == pytest.approx(14 / 50e-6, rel=0.03)
+    idle = 10e-6 if policy == "draconis" else 0
+    assert held.throughput_rps == pytest.approx(14 / (50e-6 + idle), rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -136,10 +137,12 @@ def test_the_time_scale_shortens_wall_clock_time_outs():
 @pytest.mark.parametrize(("heartbeat", "mended"), [("1ms", True), ("60min", False)])
 def test_a_heartbeat_mends_a_load_that_a_lost_reply_left_high(heartbeat, mended):
     pair = rack([1, 1], load=0.1, timing={"heartbeat": heartbeat})
-    world = build_world(pair, Settings(requests=1000))
-    world.switch.loads[0, 0, 1] = 500
+    world = build_world(pair, Settings(requests=1000), module_for(pair))
+    # The only registers are the copies of the loads, each with a cell for every server.
+    loads = world.switch.registers.view("u2").reshape(pair.k, -1)
+    loads[:, 1] = 500
     assert advance(world, 10**6)
-    assert (world.switch.loads[0, 0, 1] < 500) == mended
+    assert (loads[:, 1] < 500).all() == mended
 
 
 def test_a_file_of_service_times_is_drawn_from_evenly(tmp_path):
@@ -160,11 +163,6 @@ def test_max_load_of_one_worker_is_where_mm1_is_a_fifth_slower():
     found = find_max_load(one, Settings(requests=300_000))
     assert found.max_load == pytest.approx(1 - 1 / 1.2, abs=0.015)
     assert found.result.load == found.max_load
-
-
-def test_a_custom_template_is_refused_rather_than_ignored(tmp_path):
-    with pytest.raises(InputError, match="cannot run a custom_select"):
-        simulate(replace(rack(), custom_select=tmp_path / "pick.p4.j2"))
 
 
 @pytest.mark.parametrize("bad", [{"requests": 0}, {"loss": 1}, {"loss": float("nan")}])

@@ -77,3 +77,35 @@ def test_jbsq_blocks_short_requests_behind_long_ones():
     assert (
         run(rack(EQUAL, rare, 0.9, policy="jbsq")).p99_us > 2 * run(rack(EQUAL, rare, 0.9)).p99_us
     )
+
+
+@pytest.mark.full
+def test_exact_counts_beat_reports_over_slow_links_and_heal_under_loss():
+    slow = rack(
+        policy="least-outstanding", link_delay=50, timing={"retry": "2ms", "heartbeat": "2ms"}
+    )
+    counted = max_load(slow)
+    assert counted > max_load(rack(policy="idle-first", link_delay=50)) + 0.06
+    assert max_load(slow, loss=0.01) == pytest.approx(counted, abs=0.02)
+
+
+def test_a_tree_counts_a_worker_that_another_group_has_freed():
+    keys = {
+        "localities": [{"name": "left", "servers": ["s1", "s2", "s3", "s4"]}],
+        "traffic": [
+            {"name": "held", "workload": HALF_LONG, "locality": "left", "load": 0.2},
+            {"name": "free", "workload": HALF_LONG, "load": 0.5},
+        ],
+    }
+    counted, sampled = (run(rack(policy=p, **keys)) for p in ("least-outstanding", "power-of-k"))
+    assert counted.mean_us < sampled.mean_us
+
+
+def test_a_draconis_worker_idles_for_a_round_trip_between_requests():
+    result = run(rack(EQUAL, "fixed(40)", 1.5, policy="draconis"), 50_000)
+    assert result.throughput_rps == pytest.approx(56 / 50e-6, rel=0.01)
+
+
+def test_horus_fills_every_idle_worker_before_a_request_waits():
+    horus, sampled = (run(rack(EQUAL, HALF_LONG, 0.6, policy=p)) for p in ("horus", "power-of-k"))
+    assert horus.mean_us == pytest.approx(285, abs=1.5) and horus.mean_us < sampled.mean_us - 1

@@ -1,19 +1,27 @@
-"""Replays the same packets and random draws through the simulator's policy and the generated P4."""
+"""Replays the same packets and random draws through the simulator's functions and a switch."""
 
+import ctypes
 import random
 
-import numba
 import numpy as np
 import pytest
 
 from racksched import load_rack
-from racksched.codegen.plan import plan_for
+from racksched.compiler import ir
+from racksched.compiler import operations as ops
+from racksched.compiler.back.llvm import Entry, specialise
+from racksched.compiler.back.llvm_code import Place
+from racksched.compiler.back.python import PythonProgram
 from racksched.protocol import wire
 from racksched.protocol.wire import PacketType
-from racksched.simulator import policy, state
+from racksched.simulator import state
+from racksched.simulator.machine_code import addresses
+from racksched.simulator.program import module_for
 from racksched.simulator.settings import Settings
 from racksched.simulator.world import build_world
+from tests.compiler.test_back_ends import SIZE, random_program
 from tests.support.dataplane import BuiltinHarness
+from tests.support.tools import ROOT
 
 RACK = {
     "servers": 5,
@@ -29,119 +37,134 @@ RACK = {
 HEADER_AT = 14 + 20 + 8
 
 
-@numba.njit
-def choose(rules, switch, flow, row):
-    return policy.choose(rules, switch, flow, 0, row)
-
-
-@numba.njit
-def hear(rules, switch, packet, flow):
-    if packet.kind == state.REPORT:
-        policy.hear_report(rules, switch, packet, packet.queue)
-    else:
-        policy.hear_reply(rules, switch, packet, flow)
+def call(address, *arrays):
+    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arrays))(int(address))
+    function(*(each.ctypes.data for each in arrays))
 
 
 class Twins:
     """The two switches. Scapy is slow, so it builds each host's frame only once."""
 
     def __init__(self, rack, target):
-        self.rack, self.row = rack, 0
-        self.world = build_world(rack, Settings())
-        self.p4 = BuiltinHarness(rack, target, random_bits=lambda bits: self.row)
+        self.rack, self.seed = rack, 0
+        self.world = build_world(rack, Settings(), module_for(rack))
+        self.run = np.zeros(1, state.RUN)
+        self.p4 = BuiltinHarness(rack, target, random_bits=self.draw)
         self.hosts = [rack.clients[0], *rack.servers]
         self.frames = [bytes(self.p4.request_packet(0))]
         self.frames += [
             bytes(self.p4.reply_packet(s.name, 0, PacketType.REPORT)) for s in rack.servers
         ]
 
-    def send(self, sender, flow, **fields):
-        """The number of the host that the packet reaches. The client is 0."""
+    def draw(self, bits):
+        mixed = self.seed = (self.seed + 0x9E3779B97F4A7C15) % 2**64
+        for places, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            mixed = (mixed ^ mixed >> places) * factor % 2**64
+        return (mixed ^ mixed >> 31) >> 64 - bits
+
+    def send(self, kind, sender, flow, held=0, **fields):
+        """Gives the server that the packet reaches, and its stamp, once both switches agree."""
         traffic, frame = self.rack.traffic[flow], self.frames[sender]
+        fields |= {"queue": traffic.queue, "locality": traffic.locality}
         header = wire.decode(frame[HEADER_AT:])[0]
-        for name, value in (
-            {"queue": traffic.queue, "locality": traffic.locality} | fields
-        ).items():
-            setattr(header, name, value)
+        header.type, header.step_count = kind, traffic.steps
+        job = np.zeros(1, state.JOB)
+        job["station"] = sender or held
+        for name, value in fields.items():
+            setattr(header, "step_index" if name == "step" else name, value)
+            job[name] = value
         frame = frame[:HEADER_AT] + wire.encode(header, b"payload")
         output = self.p4.transmit(frame, int(self.hosts[sender].port))
-        return output and [int(host.port) for host in self.hosts].index(output[0])
-
-    def schedule(self, sender, flow, request_id):
-        kind = PacketType.HAND_BACK if sender else PacketType.FIRST
-        world = self.world
-        chosen = self.send(sender, flow, type=kind, request_id=request_id)
-        assert choose(world.rules, world.switch, world.flows[flow], self.row) == chosen
-        return chosen
-
-    def tell(self, server, flow, load, idle=False, step=0, **fields):
-        self.send(server, flow, load=load, flags=wire.FLAG_IDLE * idle, **fields)
-        packet = np.zeros(1, state.JOB)[0]
-        packet["kind"] = state.REPORT if fields["type"] == PacketType.REPORT else state.REPLY
-        packet["queue"], packet["station"] = self.rack.traffic[flow].queue, server
-        packet["load"], packet["idle"], packet["step"] = load, idle, step
-        hear(self.world.rules, self.world.switch, packet, self.world.flows[flow])
-
-    def finish(self, server, flow, request_id, rng):
-        steps = self.rack.traffic[flow].steps
-        for step in range(steps):
-            kind = PacketType.REPLY if step == steps - 1 else PacketType.REPLY_KEEP
-            # Few distinct loads, so that there are many ties.
-            load, idle = rng.randrange(4), rng.random() < 0.4
-            self.tell(server, flow, load, idle, step, type=kind, request_id=request_id)
+        switch, flows = self.world.switch, self.world.flows
+        call(switch.functions[kind], job, flows[flow:], self.run, switch.registers)
+        if sender and kind != PacketType.HAND_BACK:
+            return None
+        server = [int(host.port) for host in self.hosts].index(output[0])
+        stamp = wire.decode(output[1][HEADER_AT:])[0].client_port if not sender else 0
+        assert (job["station"][0], job["stamp"][0]) == (server, stamp)
+        return server, stamp
 
 
-@pytest.mark.parametrize("target", ["v1model", "tofino"])
+@pytest.mark.parametrize("target", ["v1model", pytest.param("tofino", marks=pytest.mark.full)])
 @pytest.mark.parametrize(
     "keys",
     [
-        {"policy": "power-of-k"},
-        {"policy": "power-of-k", "k": 4},
-        {"policy": "power-of-k", "tracking": "minimum"},
-        {"policy": "power-of-k", "tracking": "proactive"},
-        {"policy": "power-of-k", "tracking": "work-left"},
+        {"tracking": "proactive"},
         {"policy": "idle-first"},
-        {"policy": "shortest"},
-        {"policy": "round-robin"},
-        {"policy": "random"},
+        {"policy": "least-outstanding"},
+        {"policy": ROOT / "examples/last-idle.p4.j2"},
+        *(
+            pytest.param(keys, marks=pytest.mark.full)
+            for keys in (
+                {"policy": "power-of-k", "k": 3},
+                {"tracking": "minimum"},
+                {"policy": "shortest"},
+                {"policy": "round-robin"},
+                {"policy": "random"},
+                {"custom_select": ROOT / "examples/threshold.p4.j2"},
+            )
+        ),
     ],
-    ids=lambda keys: "-".join(map(str, keys.values())),
+    ids=lambda keys: str(next(iter(keys.values()))).rpartition("/")[2],
 )
-def test_the_model_picks_the_server_that_the_p4_picks(keys, target):
+def test_the_model_picks_the_server_that_the_switch_picks(keys, target):
     rack, rng = load_rack(**RACK, **keys), random.Random(1)
     twins, under_way, reached = Twins(rack, target), [], set()
-    for request_id in range(1500):
-        twins.row, event = rng.randrange(plan_for(rack).buckets), rng.random()
+    for flow, servers in ((0, range(1, 6)), (2, (1, 2, 4))):
+        for server in servers:
+            twins.send(PacketType.REPORT, server, flow, load=0)
+    for request_id in range(1, 800):
+        # Few distinct loads, so that there are many ties.
+        event, load = rng.random(), rng.randrange(10)
         if event < 0.1:
-            server, flow = rng.randint(1, 5), rng.randrange(2)
-            twins.tell(server, flow, rng.randrange(4), type=PacketType.REPORT)
+            twins.send(PacketType.REPORT, rng.randint(1, 5), rng.randrange(2), load=load)
         elif event < 0.55 or not under_way:
             flow = rng.randrange(3)
-            under_way.append((twins.schedule(0, flow, request_id), flow, request_id))
-            reached.add(under_way[-1][0])
+            server, stamp = twins.send(PacketType.FIRST, 0, flow, request_id=request_id)
+            under_way.append((server, flow, request_id, stamp, 0))
+            reached.add(server)
         else:
-            server, flow, old_id = under_way.pop(rng.randrange(len(under_way)))
-            if rack.hand_backs and event < 0.7:
-                under_way.append((twins.schedule(server, flow, old_id), flow, old_id))
-            else:
-                twins.finish(server, flow, old_id, rng)
+            server, flow, old, stamp, moves = under_way.pop(rng.randrange(len(under_way)))
+            if moves < rack.hand_backs and event < 0.7:
+                moved = {"request_id": old, "hand_backs": moves + 1}
+                server, _ = twins.send(PacketType.HAND_BACK, server, flow, **moved)
+                under_way.append((server, flow, old, 0, moves + 1))
+                continue
+            flags = wire.FLAG_COUNTED if stamp else wire.FLAG_IDLE * (rng.random() < 0.4)
+            reply = {"request_id": old, "load": (load - stamp) % 2**16, "flags": flags}
+            if steps := rack.traffic[flow].steps - 1:
+                twins.send(PacketType.REPLY_KEEP, server, flow, **reply)
+                twins.send(PacketType.LATER, 0, flow, server, request_id=old, step=1)
+            twins.send(PacketType.REPLY, server, flow, step=steps, **reply)
     assert reached == {1, 2, 3, 4, 5}
 
 
-def test_a_full_idle_stack_drops_the_same_tokens():
-    rack, rng = load_rack(**RACK, policy="idle-first"), random.Random(1)
-    twins = Twins(rack, "v1model")
-    pushes = twins.world.rules.stack_depth + 20
-    for _ in range(pushes):
-        twins.tell(rng.randint(1, 5), 0, rng.randrange(4), True, type=PacketType.REPLY)
-    for request_id in range(pushes):
-        twins.schedule(0, 0, request_id)
-
-
-def test_hash_uses_the_buckets_that_the_controller_installs():
+def test_hash_goes_by_the_switchs_own_buckets():
     twins = Twins(load_rack(**RACK, policy="hash"), "v1model")
-    world, installed = twins.world, twins.p4.device.read_table("choose.buckets")
-    assert len(installed) == world.switch.buckets.size
-    for (group, bucket), (_, (server,)) in installed.items():
-        flow = next(each for each in world.flows if each["group"] == group)
-        assert choose(world.rules, world.switch, flow, bucket) == server
+    reached = {twins.send(PacketType.FIRST, 0, 2, request_id=n)[0] for n in range(100)}
+    assert reached == {1, 2, 4}
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.full) for n in range(3, 60))]
+)
+def test_a_random_program_gives_the_same_fields_through_llvm_as_through_python(seed):
+    rng = random.Random(seed)
+    program = random_program(rng)
+    given = [ir.Var(f"byte_{n}", 8) for n in range(SIZE)]
+    made = ops.pieces(ops.concatenate(program.emitted[0][1].fields), 8)
+    entry = Entry(
+        "process",
+        ir.Const(1, 9),
+        ops.concatenate(given),
+        {variable: Place(0, n, 8) for n, variable in enumerate(given)},
+        [(Place(1, n, 8), byte) for n, byte in enumerate(made)],
+    )
+    module = specialise(program, {}, [entry], 2, Place(1, 64, 64))
+    (address,) = addresses(module.text, ("process",))
+    python, registers = PythonProgram(program), np.array(bytearray(module.registers))
+    for _ in range(100):
+        frame = bytes(rng.choice([0, 255, rng.randrange(256)]) for _ in range(SIZE))
+        output = np.zeros(72, np.uint8)
+        call(address, np.frombuffer(frame, np.uint8), output, registers)
+        assert bytes(output[:SIZE]) == python.process(frame, 1)[1][:SIZE], frame.hex()

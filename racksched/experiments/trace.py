@@ -1,0 +1,68 @@
+"""Streams a CSV with a row for each request."""
+
+import csv
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from racksched.base.output import check_writable
+from racksched.errors import InputError
+from racksched.model.rack import Rack
+from racksched.model.trace import TraceRow
+
+if TYPE_CHECKING:
+    from racksched.client.load import Offered, Outcome
+
+COLUMNS = ("start_us", "end_us", "latency_us", "service_us", "class", "server", "outcome")
+
+
+def check_trace_path(path: Path) -> None:
+    """Only an earlier trace is ever replaced."""
+    check_writable(path, (",".join(COLUMNS[:5]).encode(),))
+
+
+@contextmanager
+def trace_file(path: Path) -> Iterator[Callable[[Iterable[TraceRow]], None]]:
+    """Yields a function that adds rows. The file takes its name only once it is whole."""
+    check_trace_path(path)
+    is_stream = path.exists() and not path.is_file()
+    draft = path if is_stream else path.with_name(f".{path.name}.{os.getpid()}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("w", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(COLUMNS)
+            yield lambda rows: writer.writerows(map(_cells, rows))
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; choose another place") from None
+    finally:
+        if not is_stream:
+            draft.unlink(missing_ok=True)
+
+
+def _cells(row: TraceRow) -> tuple[str, ...]:
+    start, end, service, *rest = row
+    latency = f"{end - start:.3f}" if row.outcome == "completed" else ""
+    return f"{start:.3f}", f"{end:.3f}", latency, f"{service:.3f}", *rest
+
+
+def write_run_trace(
+    path: Path, rack: Rack, offered: "Offered", server_of: "Callable[[Outcome], str | None]"
+) -> None:
+    """Times are divided by the time scale, to match the simulator's."""
+    scale = 1e6 / offered.time_scale
+    with trace_file(path) as add:
+        add(
+            TraceRow(
+                each.due * scale,
+                each.ended * scale,
+                each.work * scale,
+                rack.traffic[each.traffic].name,
+                server_of(each) or "",
+                each.result,
+            )
+            for each in offered.outcomes
+        )
