@@ -18,6 +18,11 @@ from racksched.protocol.path import ALWAYS_FITS, Path
 from racksched.protocol.transports import open_udp
 from racksched.protocol.wire import Header, PacketType, Status
 
+# Looking up an enum's member is slow, and these are needed for every packet.
+_REPLIES = frozenset((PacketType.REPLY, PacketType.REPLY_KEEP))
+_RAN = frozenset((Status.OK, Status.ERROR))
+_RECEIPT = Status.RECEIPT
+
 
 class Client:
     """Calls the rack's services as its client called `name`, or as the first. Use `async with`."""
@@ -125,14 +130,14 @@ class Client:
         self._notice_fork()
         rack, queue = self._rack, queue or self._host.queue
         self._last_id = (self._last_id + 1) % (1 << 32)
-        header = Header(
-            service=0 if service is None else position("service", service, rack.services),
-            locality=0 if locality is None else position("locality", locality, rack.localities) + 1,
-            queue=0 if queue is None else position("queue", queue, rack.queues),
-            client_id=self._host.id,
-            request_id=self._last_id,
-            step_count=count,
-        )
+        header = Header()
+        header.client_id, header.request_id, header.step_count = self._host.id, self._last_id, count
+        if service is not None:
+            header.service = position("service", service, rack.services)
+        if locality is not None:
+            header.locality = position("locality", locality, rack.localities) + 1
+        if queue is not None:
+            header.queue = position("queue", queue, rack.queues)
         if count > 1 and rack.services[header.service].protocol == "tcp":
             raise InputError("a TCP connection carries one request; use a UDP service")
         return header
@@ -232,13 +237,13 @@ class Client:
         if call is None or piece is None or call.result.done() or header.client_id != self._host.id:
             return
         anycast = self._rack.services[call.header.service].address
-        if sender[0] != anycast or header.type not in (PacketType.REPLY, PacketType.REPLY_KEEP):
+        if sender[0] != anycast or header.type not in _REPLIES:
             return
-        if header.status == Status.RECEIPT:
+        if header.status == _RECEIPT:
             for missing in call.take_receipt(piece):
                 self._send(call, missing)
-        elif call.take_reply(header, piece) and header.status in (Status.OK, Status.ERROR):
-            self._budget.answered(mended=time.monotonic() < call.prompt_until)
+        elif call.take_reply(header, piece) and header.status in _RAN:
+            self._budget.answered(call.waits is not None and time.monotonic() < call.prompt_until)
 
 
 class Related:

@@ -8,6 +8,8 @@ from racksched.errors import DeadlineExceeded, HandlerError, Overloaded
 from racksched.protocol import tuning, wire
 from racksched.protocol.wire import Header, PacketType, Status
 
+_FIRST, _OK = PacketType.FIRST, Status.OK
+
 
 @dataclass(eq=False, slots=True)
 class Call:
@@ -26,7 +28,7 @@ class Call:
     def first_copy(self, index: int) -> Header:
         """Good until the next call."""
         header = self.header
-        header.type = PacketType.FIRST if index == header.step_index == 0 else PacketType.LATER
+        header.type = PacketType.LATER if index or header.step_index else _FIRST
         header.packet_index, header.packet_count = index, len(self.pieces)
         return header
 
@@ -70,7 +72,7 @@ class Call:
             payload = self._reply.add(header, piece)
         if payload is None:
             return False
-        if header.status == Status.OK:
+        if header.status == _OK:
             self.result.set_result(payload)
             return True
         reason = payload.decode(errors="replace")

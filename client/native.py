@@ -2,7 +2,6 @@
 
 import secrets
 import socket
-import struct
 import time
 from array import array
 from collections.abc import Callable, Mapping
@@ -20,7 +19,7 @@ from racksched.protocol.path import least_room
 from racksched.protocol.wire import Status
 
 _DISTINCT_REPLIES = 1024
-_RESULT = struct.Struct("".join(field[1]._type_ for field in structs.Result._fields_))
+_RESULT = structs.packing(structs.Result)
 _UNANSWERED = {Status.OVERLOADED: "refused", Status.EXPIRED: "lost"}
 
 

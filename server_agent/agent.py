@@ -14,8 +14,10 @@ from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, read_burs
 from racksched.protocol.path import ALWAYS_FITS, Path
 from racksched.protocol.transports import open_udp
 from racksched.protocol.wire import Header, PacketType, Status
-from racksched.server_agent.executions import EXPIRED, LEAVING, AsyncHandler, Ending, Executions
+from racksched.server_agent.executions import EXPIRED, LEAVING, Ending, Executions
+from racksched.server_agent.invocation import AsyncHandler
 from racksched.server_agent.journal import Happened
+from racksched.server_agent.leaving import LEAVING_CHECK
 from racksched.server_agent.ledger import Answer, Ledger, Record, key_of
 from racksched.server_agent.loads import Loads
 from racksched.server_agent.outbox import EVERY_PACKET, Outbox
@@ -24,7 +26,6 @@ from racksched.server_agent.request import Request
 # Looking up an enum's member is slow, and these are needed for every packet.
 _FIRST, _RETRY, _HAND_BACK = PacketType.FIRST, PacketType.RETRY, PacketType.HAND_BACK
 _REQUESTS = frozenset((_FIRST, PacketType.LATER, _RETRY, _HAND_BACK))
-_LEAVING_CHECK = 0.05  # seconds between looks at whether it has been asked to leave, or has left
 
 
 class Agent:
@@ -99,7 +100,7 @@ class Agent:
                 outbox.report(topic)
             self._ledger.trim(now)
             due = min(topic.reported_at for topic in self._loads.topics) + heartbeat
-            await asyncio.sleep(min(due - time.monotonic(), _LEAVING_CHECK))
+            await asyncio.sleep(min(due - time.monotonic(), LEAVING_CHECK))
 
     def _has_left(self, now: float) -> bool:
         timing, leaving_for = self._rack.timing, now - self._leaving_since

@@ -9,6 +9,7 @@ from typing import Any
 from racksched.protocol.synthetic import PLANTED_FAULT
 from racksched.server_agent.handlers import Handler, Uninterruptible
 from racksched.server_agent.request import Request
+from racksched.server_agent.workers import Job
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,7 @@ def afflict(handlers: Mapping[int, Handler], ailment: Ailment) -> Mapping[int, H
             first_start[:] = first_start or [time.monotonic()]
             slow = time.monotonic() - first_start[0] < ailment.slow_for
             reply = await handler(request)
-            if slow and request._turn:
-                job = request._turn[1]
+            if slow and isinstance(job := request._turn, Job):
                 used = job.used + time.monotonic() - job.since
                 await request.work(used * (ailment.slowdown - 1))
             return reply

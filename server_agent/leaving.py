@@ -5,6 +5,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+LEAVING_CHECK = 0.05  # seconds between looks at whether a server is to leave, or has left
+
 
 @contextmanager
 def on_sigterm(leave: Callable[[], object]) -> Iterator[None]:

@@ -50,18 +50,20 @@ class NativeServers:
     @property
     def counts(self) -> dict[str, dict[str, int]]:
         """For each server, as `Server.counts`."""
-        return {
-            name: with_total_refused({each: getattr(server.counts, each) for each in COUNTS})
-            for name, server in zip(self._sockets, self._servers, strict=True)
-        }
+        return dict(zip(self._sockets, map(counts_of, self._servers), strict=True))
 
     def run(self) -> None:
         """Serve until interrupted, or until `stop` or SIGTERM has let the servers leave."""
         with ExitStack() as stack:
             serve = self._set_up_handlers() if any(self._handlers) else self._serve
             stack.enter_context(on_sigterm(self.stop))
-            for index, name in enumerate(self._sockets):
-                self._servers[index] = self._open(name, stack)
+            for index, (name, opener) in enumerate(self._sockets.items()):
+                server = open_server(self._rack, name, opener, stack, len(self._sockets))
+                if self._journals:
+                    path = self._journals / f"{name}.journal"
+                    server.journal = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+                    stack.callback(os.close, server.journal)
+                self._servers[index] = server
             library.run_beside(serve, self._control, lambda: None)
 
     def stop(self, *, at_once: bool = False) -> None:
@@ -98,26 +100,29 @@ class NativeServers:
         )
         return lambda: self._library.rs_serve_hosted(*arguments)
 
-    def _open(self, name: str, stack: ExitStack) -> structs.Server:
-        rack, host, opener = self._rack, self._rack.server(name), self._sockets[name]
-        by_port = {
-            port: stack.enter_context(bound_socket(opener, socket.SOCK_DGRAM, (host.address, port)))
-            for port in {service.l4_port for service in rack.services}
-        }
-        journal = -1
-        if self._journals:
-            journal = os.open(self._journals / f"{name}.journal", os.O_RDWR | os.O_CREAT, 0o666)
-            stack.callback(os.close, journal)
-        # Servers that share a thread share its request rate, and so its memory.
-        answers = min(2 * tuning.MAX_RECORDS // len(self._sockets), tuning.MAX_RECORDS)
-        peers = [(each.address, 1) for each in rack.services if rack.one_armed]
-        peers = peers or [(each.address, 1) for each in rack.clients]
-        return structs.Server(
-            name=name.encode(),
-            sockets=structs.array_of(c_int32, [by_port[s.l4_port].fileno() for s in rack.services]),
-            groups=structs.array_of(c_uint8, [name in each.servers for each in rack.groups]),
-            journal=journal,
-            workers=host.workers,
-            records=answers + host.workers + len(rack.queues) * rack.scheduler.max_queue,
-            room=least_room(opener, host.address, peers),
-        )
+
+def counts_of(server: structs.Server) -> dict[str, int]:
+    return with_total_refused({name: getattr(server.counts, name) for name in COUNTS})
+
+
+def open_server(
+    rack: Rack, name: str, opener: OpenSocket, stack: ExitStack, sharing: int = 1
+) -> structs.Server:
+    """Its sockets last as long as `stack`. `sharing` servers share its thread, and its memory."""
+    host = rack.server(name)
+    by_port = {
+        port: stack.enter_context(bound_socket(opener, socket.SOCK_DGRAM, (host.address, port)))
+        for port in {service.l4_port for service in rack.services}
+    }
+    answers = min(2 * tuning.MAX_RECORDS // sharing, tuning.MAX_RECORDS)
+    peers = [(each.address, 1) for each in rack.services]
+    peers += [(each.address, 1) for each in rack.clients if not rack.one_armed]
+    return structs.Server(
+        name=name.encode(),
+        sockets=structs.array_of(c_int32, [by_port[s.l4_port].fileno() for s in rack.services]),
+        groups=structs.array_of(c_uint8, [name in each.servers for each in rack.groups]),
+        journal=-1,
+        workers=host.workers,
+        records=answers + host.workers + len(rack.queues) * rack.scheduler.max_queue,
+        room=least_room(opener, host.address, peers),
+    )

@@ -5,13 +5,28 @@ import socket
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 
+from racksched.errors import InputError, RackSchedError, unknown_name
 from racksched.model.rack import Rack
+from racksched.native import library
 from racksched.protocol.counts import COUNTS, with_total_refused
 from racksched.protocol.endpoint import OpenSocket, run_precisely
 from racksched.server_agent.agent import Agent
+from racksched.server_agent.bridged import BridgedAgent
 from racksched.server_agent.handlers import Handler, Pool
 from racksched.server_agent.leaving import on_sigterm
 from racksched.server_agent.request import Request
+
+_ENDPOINTS = ("python", "native")
+
+
+def _obstacle_to_c(rack: Rack, transport: str, cost: object) -> str | None:
+    if cost or transport != "socket" or any(each.protocol != "udp" for each in rack.services):
+        return "native ends take no cost function, Scapy transport or TCP service"
+    try:
+        library.load()
+    except RackSchedError as error:
+        return str(error).partition(";")[0]
+    return None
 
 
 class Server:
@@ -20,7 +35,8 @@ class Server:
     `handler` takes a `Request` and returns bytes; a mapping gives each service its own. A coroutine
     function runs on the event loop, and is preempted where it awaits `request.checkpoint()` or
     `request.work()`. A plain function runs to its end in a thread or, with `processes`, in a
-    process. `cost` predicts a request's seconds of work, for `tracking: work-left`.
+    process. `cost` predicts a request's seconds of work, for `tracking: work-left`. The protocol
+    runs in C where it can, unless `endpoints` is "python"; "native" insists on it.
     """
 
     def __init__(
@@ -33,10 +49,21 @@ class Server:
         cost: Callable[[Request], float] | None = None,
         transport: str = "socket",
         open_socket: OpenSocket = socket.socket,
+        endpoints: str | None = None,
     ) -> None:
         host = rack.server(name)
         self._pool = Pool(host.workers, processes)
-        self._agent = Agent(rack, host, self._pool.adapt(rack, handler), cost=cost)
+        handlers = self._pool.adapt(rack, handler)
+        if endpoints not in (None, *_ENDPOINTS):
+            raise InputError(unknown_name("endpoints", str(endpoints), _ENDPOINTS))
+        obstacle = endpoints == "python" or _obstacle_to_c(rack, transport, cost)
+        if obstacle and endpoints == "native":
+            raise InputError(f'{obstacle}; use endpoints="python"')
+        self._agent = (
+            Agent(rack, host, handlers, cost=cost)
+            if obstacle
+            else BridgedAgent(rack, host, handlers)
+        )
         self._transport = transport
         self._open_socket = open_socket
 

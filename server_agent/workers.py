@@ -22,7 +22,7 @@ class Job:
     nap: "asyncio.Future[None] | None" = None
 
 
-def _wake(future: "asyncio.Future[None] | None") -> None:
+def wake(future: "asyncio.Future[None] | None") -> None:
     if future and not future.done():
         future.set_result(None)
 
@@ -84,7 +84,7 @@ class Workers:
         napping = (each for each in self._running if each.nap and not each.nap.done())
         lowest = min(napping, key=lambda each: self._priorities[each.queue], default=None)
         if lowest and self._outranked(lowest):
-            _wake(lowest.nap)
+            wake(lowest.nap)
 
     def finish(self, job: Job) -> bool:
         """Whether it is running or waiting. True if its worker found nothing else to do."""
@@ -125,7 +125,7 @@ class Workers:
         self._end_slice(job)
         self._running.discard(job)
         turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        job.go = lambda: _wake(turn)
+        job.go = lambda: wake(turn)
         self._queues.push(job.queue, job, job.since)
         self._dispatch()
         await turn
@@ -135,8 +135,10 @@ class Workers:
         goal = job.used + time.monotonic() - job.since + seconds
         while (left := goal - job.used) > time.monotonic() - job.since:
             job.nap = nap = loop.create_future()
-            slice_end = self._slice_end(job) if job in self._running else math.inf
-            timer = loop.call_at(min(job.since + left, slice_end), _wake, nap)
+            slice_end = math.inf
+            if job in self._running:
+                slice_end = 0.0 if self._outranked(job) else self._slice_end(job)
+            timer = loop.call_at(min(job.since + left, slice_end), wake, nap)
             try:
                 await nap
             finally:

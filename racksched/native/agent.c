@@ -33,7 +33,7 @@ static void turn_away(rs_agent *agent, rs_record *record, uint8_t status, const 
     if (record->stage == RS_ADMITTED)
         rs_workers_remove(&agent->workers, &record->job, now);
     if (record->job.owner)
-        agent->dropped(&record->job);
+        agent->dropped(agent, &record->job);
     ++*count;
     rs_send_answer(agent, record, status, (const uint8_t *)why, strlen(why), false, now);
 }

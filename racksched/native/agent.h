@@ -13,7 +13,7 @@ typedef struct rs_agent {
     // Predicts a request's seconds of work. If NULL, its queue's mean does.
     double (*cost)(const struct rs_agent *agent, const rs_message *request);
     // Is told of a job with an owner that expired while it was preempted.
-    void (*dropped)(rs_job *job);
+    void (*dropped)(struct rs_agent *agent, rs_job *job);
     rs_workers workers;
     rs_loads loads;
     rs_ledger ledger;

@@ -231,7 +231,9 @@ static void receive(void *caller, uint32_t owner, rs_packet *packet, double now)
 // Replies come before timers, so that time spent outside the library sets off no retry.
 static void advance(racksched_client *self, double until) {
     double next = fmin(until, rs_timers_next(&self->caller.timers));
-    rs_io_await(&self->io, next, receive, &self->caller);
+    bool more = rs_io_await(&self->io, next, receive, &self->caller);
+    for (int batch = 0; more && self->caller.timers.count && batch < RS_BATCH; batch++)
+        more = rs_io_drain(&self->io, self->identity.socket, 0, receive, &self->caller) == RS_BATCH;
     rs_caller_tick(&self->caller, rs_now());
     rs_io_flush(&self->io);
 }

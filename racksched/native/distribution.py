@@ -11,12 +11,12 @@ from racksched.errors import RackSchedError
 from racksched.native.library import FLAGS, sources
 
 SONAME = "libracksched.so.1"
-_TESTBED_ONLY = ("hosted.c", "load.c", "synthetic.c")
+_FOR_PYTHON = ("bridge.c", "hosted.c", "load.c", "synthetic.c")
 _SYSTEM_LIBRARIES = ("-pthread", "-lm")
 
 
 def units() -> list[str]:
-    return sorted(name for name in sources() if name.endswith(".c") and name not in _TESTBED_ONLY)
+    return sorted(name for name in sources() if name.endswith(".c") and name not in _FOR_PYTHON)
 
 
 def _run(tool: str, *arguments: str, folder: Path) -> None:

@@ -20,6 +20,7 @@ racksched_code rs_fail(racksched_code code, const char *format, ...) {
     char text[sizeof message] = "";
     va_list arguments;
     va_start(arguments, format);
+    // NOLINTNEXTLINE(clang-analyzer-valist.Uninitialized): it misses va_start after its first file
     (void)vsnprintf(text, sizeof text, format, arguments);
     va_end(arguments);
     memcpy(message, text, sizeof message);

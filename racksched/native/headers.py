@@ -16,6 +16,7 @@ _SCALARS = {
     ctypes.c_double: "double ",
     ctypes.c_int32: "int32_t ",
     ctypes.c_uint8: "uint8_t ",
+    ctypes.c_uint16: "uint16_t ",
     ctypes.c_uint32: "uint32_t ",
     ctypes.c_uint64: "uint64_t ",
 }

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <math.h>
 #include <poll.h>
+#include <sched.h>
 #include <string.h>
 #include <sys/epoll.h>
 #include <sys/prctl.h>
@@ -10,6 +11,8 @@
 #include <unistd.h>
 
 static const double LONGEST_SLEEP = 0.02;
+// Waking from sleep takes much of a wait this short, so while waits are, they are spent polling.
+static const double QUICK = 1e-4;
 
 double rs_now(void) {
     struct timespec time;
@@ -84,6 +87,11 @@ void rs_io_send(rs_io *io, int socket, rs_address to, const rs_header *header,
 }
 
 void rs_outbox_flush(rs_outbox *out) {
+    if (out->count == 1) { // cheaper than a batch of one
+        sendto(out->socket, out->batch.data[0], out->batch.vectors[0].iov_len, MSG_DONTWAIT,
+               (struct sockaddr *)out->batch.peers, sizeof out->batch.peers[0]);
+        out->count = 0;
+    }
     for (unsigned at = 0; at < out->count;) {
         int sent = sendmmsg(out->socket, out->batch.headers + at, out->count - at, MSG_DONTWAIT);
         at += sent > 0 ? (unsigned)sent : 1; // the same as a loss further on, which a retry mends
@@ -91,9 +99,7 @@ void rs_outbox_flush(rs_outbox *out) {
     out->count = 0;
 }
 
-static int take(rs_io *io, int socket, int flags, uint32_t owner, rs_receiver *receiver,
-                void *context) {
-    int count = recvmmsg(socket, io->in.headers, RS_BATCH, flags, NULL);
+static int deliver(rs_io *io, int count, uint32_t owner, rs_receiver *receiver, void *context) {
     double now = count > 0 ? rs_now() : 0;
     for (int i = 0; i < count; i++) {
         const struct sockaddr_in *peer = &io->in.peers[i];
@@ -105,17 +111,31 @@ static int take(rs_io *io, int socket, int flags, uint32_t owner, rs_receiver *r
 }
 
 int rs_io_drain(rs_io *io, int socket, uint32_t owner, rs_receiver *receiver, void *context) {
-    return take(io, socket, MSG_DONTWAIT, owner, receiver, context);
+    int count = recvmmsg(socket, io->in.headers, RS_BATCH, MSG_DONTWAIT, NULL);
+    return deliver(io, count, owner, receiver, context);
 }
 
-void rs_io_await(rs_io *io, double until, rs_receiver *receiver, void *context) {
-    bool far_off = until - rs_now() > 2 * LONGEST_SLEEP; // a socket's time-out is coarse
-    if (!far_off)
-        rs_io_sleep(io, until);
-    int count =
-        take(io, io->first_socket, far_off ? MSG_WAITFORONE : MSG_DONTWAIT, 0, receiver, context);
-    for (int batch = 1; count == RS_BATCH && batch < RS_BATCH; batch++)
-        count = rs_io_drain(io, io->first_socket, 0, receiver, context);
+static bool read_one(rs_io *io, int flags) {
+    ssize_t size = recvfrom(io->first_socket, io->in.data[0], sizeof io->in.data[0], flags,
+                            (struct sockaddr *)io->in.peers, &(socklen_t){sizeof io->in.peers[0]});
+    io->in.headers[0].msg_len = (unsigned)size;
+    return size >= 0;
+}
+
+bool rs_io_await(rs_io *io, double until, rs_receiver *receiver, void *context) {
+    double began = rs_now();
+    bool got = false;
+    while (io->was_quick && !(got = read_one(io, MSG_DONTWAIT)) &&
+           rs_now() < fmin(began + QUICK, until))
+        sched_yield();
+    if (!got) {
+        bool far_off = until - began > 2 * LONGEST_SLEEP; // a socket's time-out is coarse
+        if (!far_off)
+            rs_io_sleep(io, until);
+        got = read_one(io, far_off ? 0 : MSG_DONTWAIT);
+        io->was_quick = got && rs_now() - began < QUICK;
+    }
+    return deliver(io, got, 0, receiver, context);
 }
 
 void rs_io_receive(rs_io *io, rs_receiver *receiver, void *context) {

@@ -26,6 +26,7 @@ typedef struct {
 typedef struct {
     int poller, watched, first_socket;
     uint32_t first_owner;
+    bool was_quick; // the last rs_io_await
     rs_outbox *out; // `own_outbox`, unless a thread has put in one of its own
     rs_outbox own_outbox;
     rs_batch in;
@@ -60,8 +61,8 @@ void rs_outbox_flush(rs_outbox *out);
 static inline void rs_io_flush(rs_io *io) { rs_outbox_flush(io->out); }
 // One batch from one socket. Gives how many packets that was.
 int rs_io_drain(rs_io *io, int socket, uint32_t owner, rs_receiver *receiver, void *context);
-// Sleeps as below and receives, in one system call if `until` is far off.
-void rs_io_await(rs_io *io, double until, rs_receiver *receiver, void *context);
+// Sleeps as below, and receives one packet. False if none came.
+bool rs_io_await(rs_io *io, double until, rs_receiver *receiver, void *context);
 void rs_io_receive(rs_io *io, rs_receiver *receiver, void *context);
 // Until a packet comes, or `until`, but never so long that a flag would go unnoticed.
 void rs_io_sleep(rs_io *io, double until);

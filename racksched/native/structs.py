@@ -1,6 +1,7 @@
 """What Python and C pass each other. The C declarations are generated from these."""
 
 import socket
+import struct
 from ctypes import (
     POINTER,
     Structure,
@@ -8,6 +9,7 @@ from ctypes import (
     c_double,
     c_int32,
     c_uint8,
+    c_uint16,
     c_uint32,
     c_uint64,
     c_void_p,
@@ -16,6 +18,7 @@ from typing import Any
 
 from racksched.model.rack import Rack
 from racksched.protocol.counts import COUNTS
+from racksched.protocol.wire import MAX_PAYLOAD
 
 DRIVER_FAILED = 256  # a result's status, beyond those of the wire
 REPLY_KEPT = 120  # bytes of each distinct reply that the load generator hands back
@@ -139,6 +142,36 @@ class Plan(Structure):
     )
 
 
+EVENT_START, EVENT_PREEMPTED, EVENT_RESUMED, EVENT_OUTRANKED, EVENT_CALLED_OFF, EVENT_DROPPED = (
+    range(6)
+)
+
+
+class Event(Structure):
+    """News of a job, for Python handlers. Only a start has more than a job and a kind."""
+
+    _fields_ = _fields(
+        job=c_uint64,
+        kind=c_uint32,
+        service=c_uint8,
+        queue=c_uint8,
+        client_id=c_uint16,
+        request_id=c_uint32,
+        step=c_uint16,
+        steps=c_uint16,
+        start=c_uint32,  # of its payload, in the mailbox
+        end=c_uint32,
+    )
+
+
+class Mailbox(Structure):
+    _fields_ = _fields(
+        events=POINTER(Event),
+        due=c_double,  # when to poll again, even if no packet comes
+        payloads=c_uint8 * (2 * MAX_PAYLOAD),
+    )
+
+
 class Control(Structure):
     """Set by Python while C runs."""
 
@@ -157,8 +190,15 @@ ALL = (
     Reply,
     Result,
     Plan,
+    Event,
+    Mailbox,
     Control,
 )
+
+
+def packing(kind: Any) -> struct.Struct:
+    """Reads arrays of a flat struct far faster than ctypes does."""
+    return struct.Struct("".join(field[1]._type_ for field in kind._fields_))
 
 
 def array_of(kind: Any, items: list[Any]) -> Any:

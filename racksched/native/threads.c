@@ -96,7 +96,8 @@ static void settle(runtime *self, runner *taker) {
 }
 
 // The agent has answered for a preempted request, whose handler must now wind up.
-static void release(rs_job *job) {
+static void release(rs_agent *agent, rs_job *job) {
+    (void)agent;
     runner *owner = job->owner;
     owner->job = NULL;
     owner->parked = false;
@@ -222,16 +223,12 @@ static bool can_step_aside(runtime *self) {
 
 static void yield_if_due(runner *me, double now) {
     runtime *self = me->home;
-    rs_workers *workers = &self->agent.workers;
     if (now - self->last_read >= BETWEEN_READS) {
         self->last_read = now;
         read_sockets(self);
         settle(self, NULL);
     }
-    const rs_job *outranked = rs_workers_outranked(workers);
-    bool due = now >= rs_workers_slice_end(workers, me->job) ||
-               (outranked && outranked->queue == me->job->queue);
-    if (!due || now >= me->job->deadline || !can_step_aside(self))
+    if (!rs_workers_should_yield(&self->agent.workers, me->job, now) || !can_step_aside(self))
         return;
     me->parked = true;
     self->aside++;
@@ -286,11 +283,13 @@ static int start(runtime *self, const rs_settings *settings, rs_server *server) 
         return error;
     self->agent.dropped = release;
     self->runners = calloc(server->workers + 1UL + MAX_PREEMPTED, sizeof(runner *));
+    if (!self->runners)
+        return ENOMEM;
     self->doorbell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    error = !self->runners || self->doorbell < 0 ? errno : watch(self, self->doorbell);
+    error = self->doorbell < 0 ? errno : watch(self, self->doorbell);
     for (uint32_t i = 0; i < settings->service_count && !error; i++)
         error = watch(self, server->sockets[i]);
-    while (!error && self->runners && self->runner_count <= server->workers)
+    while (!error && self->runner_count <= server->workers)
         error = add_runner(self);
     return error;
 }
@@ -308,12 +307,12 @@ int rs_serve_threads(const rs_settings *settings, rs_server *server, const rs_ha
     if (!error)
         error = keep_house(self, control);
     self->closing = true;
-    for (uint32_t i = 0; i < self->runner_count; i++)
+    for (uint32_t i = 0; self->runners && i < self->runner_count; i++)
         pthread_cond_signal(&self->runners[i]->resumed);
     if (self->doorbell >= 0)
         ring(self);
     pthread_mutex_unlock(lock);
-    for (uint32_t i = 0; i < self->runner_count; i++) {
+    for (uint32_t i = 0; self->runners && i < self->runner_count; i++) {
         pthread_join(self->runners[i]->thread, NULL);
         pthread_cond_destroy(&self->runners[i]->resumed);
         free(self->runners[i]);

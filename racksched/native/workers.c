@@ -100,6 +100,14 @@ rs_job *rs_workers_outranked(const rs_workers *workers) {
     return NULL;
 }
 
+bool rs_workers_should_yield(const rs_workers *workers, const rs_job *job, double now) {
+    bool due = now >= rs_workers_slice_end(workers, job);
+    for (unsigned queue = 0; queue < workers->settings->queue_count; queue++)
+        due |= workers->lanes[queue].length &&
+               priority(workers, queue) > priority(workers, job->queue);
+    return due && now < job->deadline;
+}
+
 double rs_workers_longest_run(const rs_workers *workers, double now) {
     double longest = 0;
     for (rs_link *at = workers->running.next; at != &workers->running; at = at->next)

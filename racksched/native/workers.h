@@ -50,6 +50,8 @@ void rs_workers_preempt(rs_workers *workers, rs_job *job, double now);
 double rs_workers_slice_end(const rs_workers *workers, const rs_job *job);
 // The running job of the lowest priority, if a higher one waits.
 rs_job *rs_workers_outranked(const rs_workers *workers);
+// Whether a running job that is still wanted has used its quantum, or is outranked.
+bool rs_workers_should_yield(const rs_workers *workers, const rs_job *job, double now);
 // The most time that any running job has had.
 double rs_workers_longest_run(const rs_workers *workers, double now);
 rs_job *rs_workers_oldest_unstarted(const rs_workers *workers, unsigned queue);

@@ -37,13 +37,19 @@ static void carry(int from, const void *data, size_t size) {
         network[in_flight++] = (datagram){from, size, memcpy(malloc(size), data, size)};
 }
 
+ssize_t __wrap_sendto(int socket, const void *data, size_t size, int flags, const void *to,
+                      socklen_t to_size) {
+    (void)flags, (void)to, (void)to_size;
+    CHECK(hostile || size <= RS_HEADER_SIZE + ROOM);
+    for (int copies = below(20) ? 1 + !below(20) : 0; copies > 0; copies--)
+        carry(socket, data, size);
+    return (ssize_t)size;
+}
+
 int __wrap_sendmmsg(int socket, struct mmsghdr *messages, unsigned count, int flags) {
-    (void)flags;
     for (unsigned i = 0; i < count; i++) {
         const struct iovec *vector = messages[i].msg_hdr.msg_iov;
-        CHECK(hostile || vector->iov_len <= RS_HEADER_SIZE + ROOM);
-        for (int copies = below(20) ? 1 + !below(20) : 0; copies > 0; copies--)
-            carry(socket, vector->iov_base, vector->iov_len);
+        __wrap_sendto(socket, vector->iov_base, vector->iov_len, flags, NULL, 0);
     }
     return (int)count;
 }

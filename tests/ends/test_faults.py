@@ -4,18 +4,24 @@ import asyncio
 import multiprocessing
 import random
 import socket
-import subprocess
-import sys
 import threading
 import time
+from functools import partial
 
 import pytest
 
-from racksched import CallError, Client, HandlerError, InputError
+from racksched import CallError, Client, HandlerError, InputError, Server
 from racksched.protocol import wire
+from tests.ends.loopback import KINDS
 from tests.ends.relay import PATIENCE, Relay, serving, until
 
 PATIENT = {"deadline": "50s", "max_age": "100s"}
+
+
+@pytest.fixture(autouse=True, params=KINDS)
+def each_kind_of_server(request, monkeypatch):
+    if request.param == "python":
+        monkeypatch.setattr("tests.ends.relay.Server", partial(Server, endpoints="python"))
 
 
 async def echo(request):
@@ -229,8 +235,31 @@ def test_packets_fit_the_path(mtu):
         asyncio.run(main())
 
 
-def test_the_library_loads_no_grpc_scapy_or_mininet():
-    script = "from racksched import Client, Server, load_rack; import sys; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "racksched.client.api" in modules
-    assert not {name.partition(".")[0] for name in modules} & {"grpc", "scapy", "mininet"}
+def test_a_higher_priority_preempts_work_and_the_work_then_goes_on():
+    order = []
+
+    async def handler(request):
+        order.append(request.queue)
+        while request.queue == "low" and "high" not in order:
+            await request.work(0.01)
+        order.append(request.queue)
+        return b""
+
+    async def main():
+        async with serving(relay, handler) as (client, _):
+            await asyncio.gather(client.call(b"", queue="low"), client.call(b"", queue="high"))
+
+    queues = [{"name": "low"}, {"name": "high", "priority": 1}]
+    with Relay(timing=PATIENT, queues=queues, scheduler={"discipline": "fcfs"}) as relay:
+        asyncio.run(main())
+    assert order == ["low", "high", "high", "low"]
+
+
+def test_many_long_requests_start_at_once():
+    async def main():
+        async with serving(relay, echo) as (client, _):
+            payloads = [bytes([n]) * wire.MAX_PAYLOAD for n in range(4)]
+            assert await asyncio.gather(*map(client.call, payloads)) == payloads
+
+    with Relay(timing=PATIENT, workers=4) as relay:
+        asyncio.run(main())

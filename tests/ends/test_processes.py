@@ -145,3 +145,18 @@ def test_a_released_client_is_answered_through_loss(kind, released, tmp_path):
     ):
         assert client.communicate(timeout=PATIENCE)[0].split() == ["b's1'"] * 2
     assert {each.status for each in relay.packets(PacketType.REPLY, PacketType.REPLY_KEEP)} == {0}
+
+
+def test_the_library_loads_no_grpc_scapy_or_mininet():
+    script = "from racksched import Client, Server, load_rack; import sys; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "racksched.client.api" in modules
+    assert not {name.partition(".")[0] for name in modules} & {"grpc", "scapy", "mininet"}
+
+
+def test_a_server_needs_no_compiler(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CC", raising=False)
+    with Relay(timing=TIMING) as relay, python(["-c", SERVER], relay, tmp_path):
+        relay.wait_for_servers()
+        assert asyncio.run(calls(relay.rack, [b"abc"])) == [b"cba"]

@@ -3,12 +3,19 @@
 import asyncio
 import socket
 from contextlib import asynccontextmanager
+from functools import partial
 
 import pytest
 
 from racksched import Client, InputError, Server, load_rack
 from racksched.protocol import wire
 from racksched.protocol.wire import Header, PacketType, Status
+from tests.ends.loopback import KINDS
+
+
+@pytest.fixture(autouse=True, params=KINDS)
+def each_kind_of_server(request, monkeypatch):
+    monkeypatch.setitem(globals(), "Server", partial(Server, endpoints=request.param))
 
 
 class Peer:
