@@ -177,7 +177,7 @@ class Layout:
         self.load_ops = [each for each in LoadOp if not unused.get(each.name)]
         self.packet_types = [each for each in PacketType if not unused.get(each.name)]
         self.events = [each for each in Event if each and not unused.get(each.name)]
-        self.results = [each for each in contract.Result if not unused.get(each.name)]
+        self.results = [each for each in contract.Result if each and not unused.get(each.name)]
 
     @property
     def steps(self) -> list[Step]:

@@ -84,9 +84,8 @@ const event_t EVENT_RECLAIMED = 12;
 const event_t EVENT_FILTERED = 14;
 const event_t EVENT_RELAYED = 15;
 
-// What a server's packet tells of its work.
+// What a server's packet tells of its work. 0 is nothing.
 typedef bit<3> result_t;
-const result_t RESULT_NONE = 0;
 const result_t RESULT_HEARTBEAT = 1;
 const result_t RESULT_SERVED = 2;
 const result_t RESULT_FAILED = 3;

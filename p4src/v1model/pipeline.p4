@@ -4,7 +4,7 @@ control NoVerify(inout headers_t hdr, inout metadata_t meta) {
     apply { }
 }
 
-control Egress(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
+control FinishCopy(inout headers_t hdr, inout metadata_t meta, inout standard_metadata_t std) {
     // Adjusts the L4 checksum for the new addresses (RFC 1624), so a damaged packet stays damaged.
     action adjust(inout bit<16> checksum) {
         hash(checksum, HashAlgorithm.csum16, 16w0, {
@@ -45,5 +45,5 @@ control EmitHeaders(packet_out packet, in headers_t hdr) {
 }
 
 V1Switch(
-    IngressParser(), NoVerify(), RackSched(), Egress(), UpdateIpv4Checksum(), EmitHeaders()
+    IngressParser(), NoVerify(), RackSched(), FinishCopy(), UpdateIpv4Checksum(), EmitHeaders()
 ) main;

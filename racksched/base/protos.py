@@ -16,7 +16,10 @@ import grpc
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.internal.enum_type_wrapper import EnumTypeWrapper
 
-_DESCRIPTOR = re.compile(r"(?:serialized_pb=(?:_b\()?|AddSerializedFile\()b?('(?:[^'\\]|\\.)*')")
+_DESCRIPTOR = re.compile(
+    r"(?:serialized_pb=(?:_b\()?|AddSerializedFile\(\s*)b?"
+    r"""('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+)
 
 
 class Protos:

@@ -1,10 +1,12 @@
 import os
+import re
+from collections import Counter
 
 import pytest
 
 from racksched import InputError, load_rack
 from racksched.codegen.generate import generate
-from racksched.model.rack import TARGETS
+from racksched.model.rack import POLICIES, TARGETS
 from tests.support.tools import ROOT, racksched
 
 
@@ -82,3 +84,11 @@ def test_a_custom_policy_may_use_what_only_p4c_knows(tmp_path):
     meter = "meter(4, MeterType.packets) rates;\napply {"
     (path := tmp_path / "mine.j2").write_text(PICK.replace("LINE_8", "").replace("apply {", meter))
     assert "rates" in generate(load_rack(servers=4, custom_select=path)).files["pick.p4"]
+
+
+@pytest.mark.parametrize("target", ["v1model", "tofino"])
+@pytest.mark.parametrize("policy", POLICIES)
+def test_every_constant_is_used_since_p4c_warns_of_any_other(policy, target):
+    text = "".join(generate(load_rack(servers=4, policy=policy), target).files.values())
+    uses = Counter(re.findall(r"\w+", text))
+    assert [name for name in re.findall(r"const \S+ (\w+) =", text) if uses[name] < 2] == []
