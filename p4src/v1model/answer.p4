@@ -52,7 +52,7 @@ control Answer(
         } else if (hdr.icmp.isValid() && hdr.icmp.type_and_code == ICMP_ECHO) {
             if (ping.apply().hit) {
                 // The checksum gains what the type lost, and any carry comes round.
-                if (hdr.icmp.checksum & ICMP_WOULD_CARRY == ICMP_WOULD_CARRY) {
+                if ((hdr.icmp.checksum & ICMP_WOULD_CARRY) == ICMP_WOULD_CARRY) {
                     hdr.icmp.checksum = hdr.icmp.checksum + (ICMP_ECHO + 1);
                 } else {
                     hdr.icmp.checksum = hdr.icmp.checksum + ICMP_ECHO;
