@@ -15,7 +15,7 @@ _ARITHMETIC: dict[str, Callable[[int, int], int]] = {
     "&": operator.and_,
     "|": operator.or_,
     "^": operator.xor,
-    "%": operator.mod,  # by a constant above 0
+    "%": operator.mod,  # never by 0
 }
 COMPARISONS: dict[str, Callable[[int, int], bool]] = {
     "==": operator.eq,

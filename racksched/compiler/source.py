@@ -10,7 +10,7 @@ from racksched.errors import InputError
 MAX_TOKENS = 200_000
 _TOKEN = re.compile(
     r"""(?P<skip>\s+|//[^\n]*|/\*.*?\*/)
-    |(?P<directive>\#(?:\\\n|(?!/[/*])[^\n])*)
+    |(?P<directive>\#(?:\\\n|"[^"\n]*"|/\*.*?\*/|(?!//)[^\n])*)
     |(?P<number>[0-9]\w*)
     |(?P<name>[A-Za-z_]\w*)
     |(?P<string>"(?:\\.|[^"\\\n])*")
@@ -19,6 +19,7 @@ _TOKEN = re.compile(
     |(?P<stray>.)""",
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
+_GAPS = re.compile(r'("[^"\n]*")|\\\n|/\*.*?\*/', re.DOTALL)
 
 
 class P4Error(InputError):
@@ -62,7 +63,7 @@ class _Preprocessor:
             token = Token(str(match.lastgroup), match[0], f"{shown}:{line}", match.start())
             line += token.text.count("\n")
             if token.kind == "directive":
-                text = token.text[1:].replace("\\\n", " ").strip()
+                text = _GAPS.sub(lambda gap: gap[1] or " ", token.text[1:]).strip()
                 if self._conditional(text, token.where, depth) or not all(self._conditions):
                     continue
                 if moved := re.fullmatch(r'line\s+([0-9]{1,9})\s+"(.+)"', text):

@@ -52,6 +52,7 @@ class RegisterInfo:
     name: str
     size: int
     columns: tuple[tuple[str, int, int], ...]  # each field's name, width and first value
+    signed: bool = False
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,10 @@ class Entities:
     """The IDs are those of the client's `p4info`, which may be ours or p4c's."""
 
     def __init__(self, state: State, p4info: Any) -> None:
-        ours = outline(derive_p4info(state))
-        theirs = outline(p4info)
-        # p4c also lists the actions that no table has.
-        for kind, name in [*ours, *(key for key in theirs if key[0] != "actions")]:
-            if ours.get((kind, name)) != theirs.get((kind, name)):
+        ours, theirs = (outline(each, named=False) for each in (derive_p4info(state), p4info))
+        # p4c leaves out what is hidden or never runs, and lists actions that no table has.
+        for (kind, name), details in theirs.items():
+            if ours.get((kind, name), details if kind == "actions" else None) != details:
                 raise invalid(f"the P4Info is not this program's: they differ in {name}")
         actions = {action.preamble.name: action for action in p4info.actions}
         self._tables = {
@@ -59,7 +58,13 @@ class Entities:
     def read(self, entity: Any) -> Iterator[Any]:
         kind, query = _unpack(entity)
         if kind == "table_entry":
-            if not query.table_id and (query.match or query.HasField("action") or query.priority):
+            if not query.table_id and (
+                query.match
+                or query.HasField("action")
+                or query.priority
+                or query.metadata
+                or query.controller_metadata
+            ):
                 raise invalid("a read of all tables takes no filter")
             for table in _chosen(self._tables, query.table_id).values():
                 yield from table.read(query)
@@ -81,7 +86,7 @@ class Entities:
                         value = value << width | register.columns[name][index]
                     entry = found.register_entry
                     entry.register_id, entry.index.index = register_id, index
-                    entry.data.bitstring = shortest(value)
+                    entry.data.bitstring = _encode(value, register)
                     yield found
 
 
@@ -114,11 +119,26 @@ def _indexes(entry: Any, size: int) -> range:
     return range(index, index + 1)
 
 
+def _encode(value: int, register: Register) -> bytes:
+    if not register.info.signed:
+        return shortest(value)
+    half = 1 << register.info.columns[0][1] - 1
+    value = (value ^ half) - half
+    return value.to_bytes(max(value, ~value).bit_length() // 8 + 1, signed=True)
+
+
 def _write_register(register: Register, entry: Any) -> None:
     indexes, columns = _indexes(entry, register.info.size), register.info.columns
     if not entry.data.HasField("bitstring"):
         raise invalid("a register takes a bitstring")
-    value = number(entry.data.bitstring, sum(width for _, width, _ in columns))
+    data, bits = entry.data.bitstring, sum(width for _, width, _ in columns)
+    if register.info.signed:
+        # Raised into the unsigned range, so that one check serves.
+        half = 1 << bits - 1
+        raised = int.from_bytes(data, signed=True) + half
+        value = number(shortest(raised) if data and raised >= 0 else b"", bits) ^ half
+    else:
+        value = number(data, bits)
     for name, width, _ in reversed(columns):
         value, part = divmod(value, 1 << width)
         for index in indexes:

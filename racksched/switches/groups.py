@@ -32,6 +32,8 @@ class Groups:
         if kind == _Update.DELETE:
             del self._ports[group_id], self._written[group_id]
             return
+        if any(hasattr(r, "port") and not r.WhichOneof("port_kind") for r in group.replicas):
+            raise invalid("a replica needs a port")
         replicas = [
             (number(getattr(r, "port", b"") or r.egress_port.to_bytes(4), _PORT_BITS), r.instance)
             for r in group.replicas

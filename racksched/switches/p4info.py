@@ -54,7 +54,8 @@ def derive_p4info(state: State) -> Any:
     for name, held in state.registers.items():
         register = _add(info.registers, p4info_pb2.P4Ids.REGISTER, name)
         register.size = held.info.size
-        register.type_spec.bitstring.bit.bitwidth = sum(width for _, width, _ in held.info.columns)
+        bits = getattr(register.type_spec.bitstring, "int" if held.info.signed else "bit")
+        bits.bitwidth = sum(width for _, width, _ in held.info.columns)
     for kind in KINDS:
         preambles = [resource.preamble for resource in getattr(info, kind)]
         uses = Counter(ending for each in preambles for ending in _endings(each.name))
@@ -63,17 +64,20 @@ def derive_p4info(state: State) -> Any:
     return info
 
 
-def outline(info: Any) -> dict[tuple[str, str], object]:
-    """What two P4Infos of one program share, whoever made them: all but IDs and annotations."""
+def outline(info: Any, named: bool = True) -> dict[tuple[str, str], object]:
+    """What two P4Infos of one program share, whoever made them: all but IDs and annotations.
+
+    Compilers spell a key that is an expression differently, so its name can be left out.
+    """
     actions = {action.preamble.id: action.preamble.name for action in info.actions}
 
     def details(kind: str, each: Any) -> object:
         if kind == "tables":
-            keys = [(key.name, key.bitwidth, key.match_type) for key in each.match_fields]
+            keys = [(key.name * named, key.bitwidth, key.match_type) for key in each.match_fields]
             return keys, {actions.get(reference.id) for reference in each.action_refs}
         if kind == "actions":
             return [(parameter.name, parameter.bitwidth) for parameter in each.params]
-        return each.size, kind == "registers" and each.type_spec.bitstring.bit.bitwidth
+        return each.size, kind == "registers" and each.type_spec.SerializeToString()
 
     return {
         (kind, each.preamble.name): details(kind, each)

@@ -24,6 +24,7 @@ from racksched.switches.entities import Entities
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 # Each stream holds a thread, and the rest must stay free for calls.
 _MAX_STREAMS = 32
+_MAX_UNREAD = 4096  # packets for a primary that does not read; more are dropped
 _ENTITIES_PER_MESSAGE = 1000
 
 
@@ -245,7 +246,7 @@ class P4RuntimeService:
             session.outbox.put(message)
 
     def _packet_in(self, frame: bytes) -> None:
-        if primary := self._arbiter.primary:
+        if (primary := self._arbiter.primary) and primary.outbox.qsize() < _MAX_UNREAD:
             message = p4runtime_pb2.StreamMessageResponse()
             message.packet.payload = frame
             primary.outbox.put(message)

@@ -58,7 +58,7 @@ class TableEntries:
             raise Refusal(code_pb2.PERMISSION_DENIED, f"{self._info.name} has a constant default")
         given = entry.HasField("action")
         self._table.set_default(self._row(entry) if given else self._info.initial_default)
-        self._note(None, entry)
+        self._note(None, entry if given else p4runtime_pb2.TableEntry())
 
     def _key(self, entry: Any) -> Key:
         info, fields = self._info, self._described.match_fields

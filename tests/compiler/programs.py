@@ -9,7 +9,7 @@ from tests.support.host import HostProgram
 
 needs_cc = pytest.mark.skipif(not find_c_compiler(), reason="no C compiler on PATH")
 BACK_ENDS = [PythonProgram, pytest.param(HostProgram, marks=needs_cc)]
-LINE_OF = {"top": 3, "local": 9, "body": 10}
+LINE_OF = {"top": 3, "parse": 7, "local": 9, "body": 10}
 _PROGRAM = """#include <v1model.p4>
 header h_t {{ {fields} }}
 {top}

@@ -94,7 +94,18 @@ MEANINGS = {
         "switch (t.apply().action_run) { one: { hdr.h.a = 4; } }",
         PICK % ("lpm", "const entries = { 0 &&& 0xf0: put(1); 0 &&& 0xfc: one(); }"),
     ),
-    "macros": ("0104", "hdr.h.b[LOW] = 4;", "", "#define LOW 3:0"),
+    "macros": ("0104", "hdr.h.b[LOW] = 4;", "", "#define LOW 3 /* to */ : 0 // bits"),
+    "powers of two divide": ("0001", "hdr.h.a = hdr.h.b % 2; hdr.h.b = hdr.h.b / 2;"),
+    "a hash's maximum may vary": (
+        "0602",
+        "hash(hdr.h.a, HashAlgorithm.identity, 8w5, {8w7}, hdr.h.b);",
+    ),
+    "a call under isValid has its effects in turn": (
+        "3201",
+        "hdr.h.b = hdr.h.a + (make(hdr.h.a).isValid() ? 8w0 : 8w9);",
+        "",
+        "h_t make(inout bit<8> v) { v = 50; return {1, 2}; }",
+    ),
 }
 
 
@@ -143,6 +154,14 @@ def test_a_short_frame_goes_on_with_a_parser_error(back_end):
         ("local", "action f(bit<8> given) { given = 9; }"),
         ("local", "action f() { f(); }"),
         ("local", "table t { key = { hdr.h.a: ternary; } actions = { NoAction; } }"),
+        ("local", '@name("x") register<bit<8>>(1) c; @name("x") register<bit<8>>(1) d;'),
+        (
+            "local",
+            "action f(out bit<8> v) { } table t { actions = { f(hdr.h.a); }"
+            " default_action = f(hdr.h.b); }",
+        ),
+        ("parse", "h_t[2] st; if (hdr.h.a == 9) { hdr.h.a = st.last.a; } transition accept;"),
+        ("parse", "h_t[2] st; h_t[2] other; st = other; transition accept;"),
         ("top", "bit<8> f(in bool c) { if (c) { return 1; } }"),
         ("top", "void f() { exit; }"),
         ("top", "#define TWICE(x) x + x"),
@@ -153,7 +172,7 @@ def test_a_short_frame_goes_on_with_a_parser_error(back_end):
                 "if (true < false) { }",
                 "hdr.h.a = hdr.h.a << (0 - 1);",
                 "hdr.h.a = hdr.h.a << (int<8>) hdr.h.b;",
-                "hdr.h.a = hdr.h.a / 2;",
+                "hdr.h.a = hdr.h.a / 3;",
                 "hdr.h.a = 1 / 0;",
                 "hdr.h.a = hdr.h.b[3:0];",
                 "hdr.h.a = 256;",
@@ -166,6 +185,9 @@ def test_a_short_frame_goes_on_with_a_parser_error(back_end):
                 "if (false) { hdr.h.c = 1; }",
                 "const bit<8> c = 1; c = 2;",
                 "switch (hdr.h.a) { 1: { } 1: { } }",
+                "switch (true) { true: { } }",
+                "int<8> x = 200;",
+                "int<8> x; random(x, -1, 1);",
                 "clone(1, 2);",
                 "s.enq_qdepth = 1;",
             )

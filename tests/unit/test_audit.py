@@ -11,9 +11,10 @@ GOT, GAVE, RAN, ANSWERED = Happened
 
 
 def trace(*events):
-    return Trace(
-        [(s, Line(what, kind, 1, 1, 0, time)) for time, (s, what, kind) in enumerate(events)]
-    )
+    made = Trace()
+    for time, (server, what, kind) in enumerate(events):
+        made.add(server, Line(what, kind, 1, 1, 0, time))
+    return made
 
 
 SERVED = ("a", GOT, FIRST), ("a", RAN, FIRST), ("a", ANSWERED, FIRST)

@@ -73,6 +73,8 @@ class _Explorer:
             if _changes_something(statement, places):
                 self._finish(made, [*rest, (block, body)], known, places)
                 break
+            if _reads_ahead(statement, known, places):
+                break
             rest.append((block, body[1:]))
             if isinstance(statement, ir.Block):
                 rest.append((statement, statement.body))
@@ -135,6 +137,12 @@ def _changes_something(statement: ir.Statement, places: Places) -> bool:
     if isinstance(statement, ir.Clear | ir.Extract):
         return isinstance(statement, ir.Clear) and statement.header in dict(places)
     return any(each.header for each in ir.writes(statement))
+
+
+def _reads_ahead(statement: ir.Statement, known: Known, places: Places) -> bool:
+    """A field that is read before its header is extracted must not come from the frame."""
+    read = (each for value in ir.reads(statement) for each in ir.variables(value))
+    return any(v.header and v not in known and v.header not in dict(places) for v in read)
 
 
 def _hit(lookup: ir.Lookup) -> Known:

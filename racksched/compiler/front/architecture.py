@@ -137,7 +137,7 @@ class Architecture(ABC):
     def counter(self, node: ast.Instance, scope: Scope) -> Object:
         length, kind = arguments(node, 2)
         option(kind, scope)
-        info = CounterInfo(scope.qualified(node), cells(length, scope))
+        info = CounterInfo(scope.claim(node), cells(length, scope))
         self.code.counters[info.name] = info
 
         def count(call: ast.Call, caller: Scope) -> None:

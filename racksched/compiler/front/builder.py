@@ -22,6 +22,7 @@ class Builder:
         self.tables: dict[str, TableInfo] = {}
         self.registers: dict[str, RegisterInfo] = {}
         self.counters: dict[str, CounterInfo] = {}
+        self.owners: dict[str, object] = {}  # of the names that the control plane knows
         self.emitted: list[tuple[ir.Var, ir.Header]] = []
         self.exits = 0  # how many have been lowered, which tells a caller if its callee has one
         self._steps = 0

@@ -1,6 +1,7 @@
 """Lowers expressions, from left to right, and resolves types."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 from racksched.compiler import ir
@@ -65,8 +66,8 @@ def condition(node: ast.Node, scope: Scope) -> ir.Expr:
 
 def has_effects(node: ast.Node) -> bool:
     match node:
-        case ast.Call(callee=ast.Member(name="isValid")):
-            return False
+        case ast.Call(callee=ast.Member(name="isValid", base=header)):
+            return has_effects(header)
         case ast.Call():
             return True
         case ast.Member(base=inner) | ast.Index(base=inner) | ast.Cast(operand=inner):
@@ -93,7 +94,8 @@ def evaluate(node: ast.Node, scope: Scope) -> object:
             return Number(node.value)
         case ast.Literal(width=int(width)):
             kind = operators.sized(types.Bits(width, node.signed), node.where)
-            return operators.convert(Number(node.value), kind, node.where)
+            bits = operators.as_bits(Number(node.value), types.Bits(width), node.where)
+            return Scalar(kind, bits)
         case ast.Name():
             return scope.lookup(node.text, node.where)
         case ast.Member():
@@ -132,7 +134,7 @@ def _operation(node: ast.Operation, scope: Scope) -> object:
         rest = [rest[0], settled] if symbol == "&&" else [settled, rest[0]]
     arms = []
     for operand in rest:
-        with code.aside() as body:
+        with code.aside() as body, conditionally(operand.where):
             arms.append((evaluate(operand, scope), body))
     (chosen, then), (otherwise, orelse) = arms
     if not (then or orelse):
@@ -194,6 +196,16 @@ def _header_methods(header: Composite) -> dict[str, object]:
 
 class StackOverrun(Exception):
     """The parser has certainly run off a stack's end here."""
+
+
+@contextmanager
+def conditionally(where: str) -> Iterator[None]:
+    try:
+        yield
+    except StackOverrun:
+        raise unsupported(
+            where, "a stack's next or last, past its end, under a condition"
+        ) from None
 
 
 def stack_key(stack: Composite) -> ir.Header | None:

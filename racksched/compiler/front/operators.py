@@ -26,6 +26,9 @@ _ON_INTEGERS: dict[str, Callable[[int, int], int]] = {
     "*": operator.mul,
     "/": operator.floordiv,
     "%": operator.mod,
+    "&": operator.and_,
+    "|": operator.or_,
+    "^": operator.xor,
     "<<": operator.lshift,
     ">>": operator.rshift,
 }
@@ -62,7 +65,8 @@ def convert(value: object, kind: types.Type, where: str) -> Data:
     if isinstance(bare := plain(value), Scalar) and bare.type == kind:
         return bare
     if isinstance(value, Number) and isinstance(kind, types.Bits):
-        if abs(value.value) >> kind.width:
+        half = 1 << kind.width - 1
+        if not (-half <= value.value < half if kind.signed else abs(value.value) < 2 * half):
             raise P4Error(where, f"this number does not fit {kind}; cast it if it should be cut")
         return Scalar(kind, ops.const(value.value, kind.width))
     if isinstance(value, Choice):
@@ -177,8 +181,11 @@ def binary(symbol: str, left: object, right: object, where: str) -> object:
         return boolean(ops.binary(symbol, ops.binary("^", a, sign), ops.binary("^", b, sign)))
     if symbol in ("/", "%"):
         dividend, divisor = known(left), known(right)
+        if divisor and divisor.bit_count() == 1 and not kind.signed:
+            shifted = ops.shift(">>", a, divisor.bit_length() - 1)
+            return Scalar(kind, shifted if symbol == "/" else ops.binary("&", a, divisor - 1))
         if dividend is None or divisor is None:
-            raise P4Error(where, f"{symbol} needs operands that are known at compile time")
+            raise P4Error(where, f"{symbol} needs constants, or an unsigned value and a power of 2")
         return convert(_on_integers(symbol, dividend, divisor, where), kind, where)
     if symbol in ("|+|", "|-|"):
         return Scalar(kind, _saturated(symbol[1], a, b, kind.signed))

@@ -229,7 +229,7 @@ class Parser(Grammar):
             return self._if(where)
         if self.accept("switch"):
             return self._switch(where)
-        if self.peek().text == "const" or self.at_type() or self._at_unknown_type():
+        if self.peek().text == "const" or self._at_declaration():
             return self._typed(where)
         made: ast.Node
         if self.accept("exit"):
@@ -247,7 +247,9 @@ class Parser(Grammar):
         self.expect(";")
         return made
 
-    def _at_unknown_type(self) -> bool:
+    def _at_declaration(self) -> bool:
+        if self.at_type() and self.peek(1).text in ("<", "(", "["):
+            return True
         return self.peek().kind == self.peek(1).kind == "name" and self.peek().text != "return"
 
     def _if(self, where: str) -> ast.If:

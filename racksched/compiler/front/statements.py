@@ -7,6 +7,7 @@ from racksched.compiler.front import operators, types
 from racksched.compiler.front.expressions import (
     assign,
     condition,
+    conditionally,
     constant,
     evaluate,
     has_effects,
@@ -25,7 +26,7 @@ from racksched.compiler.front.values import (
     read_only,
     settle,
 )
-from racksched.compiler.source import P4Error
+from racksched.compiler.source import P4Error, unsupported
 
 
 def lower(node: ast.Node, scope: Scope) -> None:
@@ -84,6 +85,8 @@ def declare_variable(node: ast.Variable, scope: Scope) -> None:
 
 def _assignment(node: ast.Assignment, scope: Scope) -> None:
     target = require_writable(evaluate(node.target, scope), node.where)
+    if scope.context.kind == "parser" and _holds_stack(target.type):
+        raise unsupported(node.where, "assigning a whole stack in a parser")
     before = settle(scope.code, target) if node.operator and has_effects(node.value) else target
     value = evaluate(node.value, scope)
     if node.operator:
@@ -91,8 +94,13 @@ def _assignment(node: ast.Assignment, scope: Scope) -> None:
     assign(scope.code, target, value, node.where)
 
 
+def _holds_stack(kind: types.Type) -> bool:
+    inner = kind.fields.values() if isinstance(kind, types.Struct) else ()
+    return isinstance(kind, types.Stack) or any(map(_holds_stack, inner))
+
+
 def _branch(node: ast.Node | None, scope: Scope) -> ir.Body:
-    with scope.code.aside() as body:
+    with scope.code.aside() as body, conditionally(scope.code.where):
         if node:
             inner = scope.child()
             position = scope.context.offset, dict(scope.context.filled)
@@ -127,9 +135,11 @@ def _switch(node: ast.Switch, scope: Scope) -> None:
 
     def value_of(label: ast.Node) -> int:
         if isinstance(subject, ActionRun):
-            if not (isinstance(label, ast.Name) and label.text.lstrip(".") in subject.names):
-                raise P4Error(label.where, f"choose a label from {', '.join(subject.names)}")
-            return subject.names.index(label.text.lstrip("."))
+            action = evaluate(label, scope)
+            for position, listed in enumerate(subject.actions):
+                if listed is action:
+                    return position
+            raise P4Error(label.where, "this is not one of the table's actions")
         assert isinstance(subject, Scalar)
         value = constant_of(subject.type, label, scope)
         assert isinstance(value, Scalar) and isinstance(value.bits, ir.Const)
@@ -138,7 +148,10 @@ def _switch(node: ast.Switch, scope: Scope) -> None:
     if isinstance(subject, ActionRun):
         bits = subject.position
     else:
-        bits = expect(subject, Scalar, "bits, an enum or a table's action_run", node.where).bits
+        scalar = expect(subject, Scalar, "bits, an enum or a table's action_run", node.where)
+        bits = scalar.bits
+        if scalar.type == types.BOOL:
+            raise P4Error(node.where, "a switch cannot be on a bool; use if")
     seen: list[int | None] = []
     branches = []
     for labels, body in node.cases:

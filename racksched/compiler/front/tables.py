@@ -1,5 +1,6 @@
 """Lowers match-action tables."""
 
+import re
 from dataclasses import dataclass
 
 from racksched.compiler import ir
@@ -41,6 +42,11 @@ class _Action:
     info: ActionInfo
 
 
+def _shape(node: ast.Node) -> str:
+    """The same for two that differ only in their lines."""
+    return re.sub(r"where='[^']*'", "", repr(node))
+
+
 class Table:
     def __init__(self, node: ast.Table, scope: Scope) -> None:
         self._node, self._scope = node, scope.frozen()
@@ -62,7 +68,7 @@ class Table:
         if node.entries is None and kinds != ("lpm",) and set(kinds) - {"exact"}:
             raise unsupported(node.where, "keys but all exact or one lpm, without const entries")
         self._info = TableInfo(
-            name=scope.qualified(node),
+            name=scope.claim(node),
             keys=tuple((k.name, v.bits.width) for k, v in zip(node.keys, keys, strict=True)),
             matches=kinds,
             actions=tuple(action.info for action in self._actions),
@@ -87,15 +93,16 @@ class Table:
             raise P4Error(call.where, "this is not an action")
         parameters = routine.declaration.parameters
         ordered(call, [each for each in parameters if each.kind])
-        supplied = []
+        supplied, names = [], []
         for parameter in parameters[len(call.arguments) :]:
             kind = resolve(parameter.type, routine.home)
             if parameter.kind or not isinstance(kind, types.ScalarType):
                 raise unsupported(parameter.where, "this among the parameters that an entry gives")
             supplied.append((parameter.name, kind))
+            names.append((parameter.annotations.get("name") or [parameter.name])[0])
         info = ActionInfo(
-            routine.home.qualified(routine.declaration),
-            tuple((name, kind.width) for name, kind in supplied),
+            routine.home.claim(routine.declaration),
+            tuple((name, kind.width) for name, (_, kind) in zip(names, supplied, strict=True)),
             "defaultonly" in annotations,
             "tableonly" in annotations,
         )
@@ -112,6 +119,10 @@ class Table:
         if action.info.table_only if barred == "tableonly" else action.info.default_only:
             raise P4Error(call.where, f"this action is marked @{barred}")
         given, row = ordered(call, action.routine.declaration.parameters), [position]
+        directed = action.routine.declaration.parameters[: len(action.listed.arguments)]
+        for name, listed in ordered(action.listed, directed).items():
+            if _shape(given[name]) != _shape(listed):
+                raise P4Error(call.where, f"{name} must be as it is in the table's list of actions")
         for name, kind in action.supplied:
             value = constant_of(kind, given[name], self._scope)
             assert isinstance(value, Scalar) and isinstance(value.bits, ir.Const)
@@ -123,7 +134,7 @@ class Table:
     ) -> tuple[tuple[tuple[Match, ...], Row], ...]:
         kinds = [key.match for key in self._node.keys]
         by_prefix = set(kinds) <= {"exact", "lpm"}
-        ranked = []
+        ranked, seen = [], set()
         for number, entry in enumerate(entries, 1):
             wanted = []
             given = patterns.for_each_key(entry.patterns, len(keys), entry.where)
@@ -134,9 +145,12 @@ class Table:
                     raise P4Error(pattern.where, f"this does not suit a key that is {kind}")
             rank = -sum(match.mask.bit_count() for match in wanted) if by_prefix else number
             if priority := entry.annotations.get("priority"):
-                if by_prefix or not priority[0].isdigit():
+                if by_prefix or not re.fullmatch("[0-9]+", priority[0]):
                     raise unsupported(entry.where, "this @priority")
                 rank = int(priority[0][:9])
+            if by_prefix and tuple(wanted) in seen:
+                raise P4Error(entry.where, "an earlier entry has the same key")
+            seen.add(tuple(wanted))
             ranked.append((rank, tuple(wanted), self._row(entry.action, "defaultonly")))
         return tuple(entry[1:] for entry in sorted(ranked, key=lambda entry: entry[0]))
 
@@ -167,13 +181,12 @@ class Table:
             if body:
                 branches.append((ops.binary("==", lookup.action, position), body))
         code.branch(branches)
-        names = [action.routine.declaration.name for action in self._actions]
         return Object(
             "a table's result",
             {
                 "hit": boolean(lookup.hit),
                 "miss": boolean(ops.negate(lookup.hit)),
-                "action_run": ActionRun(lookup.action, names),
+                "action_run": ActionRun(lookup.action, [each.routine for each in self._actions]),
             },
         )
 

@@ -207,7 +207,7 @@ class Tna(Architecture):
             assert isinstance(first, Scalar | Composite)
             starts = [leaf.value for leaf in leaves(first) if isinstance(leaf, ir.Const)]
         columns = tuple(zip(fields, widths, starts, strict=True))
-        info = RegisterInfo(scope.qualified(node), cells(length, scope), columns)
+        info = RegisterInfo(scope.claim(node), cells(length, scope), columns)
         return Object("Register", {}, (self.add_register(info, node.where), kind))
 
     def _register_action(self, node: ast.Instance, scope: Scope) -> Object:

@@ -91,6 +91,8 @@ class V1Model(Architecture):
                 self._ingress(first_half, hdr, meta, _RESUBMITTED)
         spec, group = field(std, "egress_spec"), field(std, "mcast_grp")
         multicasts = multicast.is_ever_set(group, code.body)
+        if multicasts and self._moves_ingress_port():
+            raise unsupported(where, "multicast in a program that changes ingress_port")
         floods = code.snapshot(ops.binary("!=", group, 0), "floods") if multicasts else ops.FALSE
         has_way = ops.any_of([floods, ops.binary("!=", spec, DROP_PORT)])
         # As on a Tofino, a packet goes round only once, so that no program can hang the switch.
@@ -106,6 +108,11 @@ class V1Model(Architecture):
                 self.run(checksum, hdr, meta)
                 self.run(deparser, packets.packet_out(code), hdr)
                 code.assign(self.sends, 1)
+
+    def _moves_ingress_port(self) -> bool:
+        port = field(self._std, "ingress_port")
+        blocks = (each for each in ir.walk(self.code.body) if isinstance(each, ir.Block))
+        return any(port in ir.writes(each) for block in blocks for each in ir.walk(block.body))
 
     def _replicate(self, egress: Block, hdr: Composite, meta: Composite) -> None:
         """Tries the sender's copy on spare variables. One run then serves for all the others."""
@@ -148,7 +155,7 @@ class V1Model(Architecture):
                 yield from parts(each, lists + kind.field_lists[name])
 
         for leaf, lists in parts(meta, []):
-            if not all(map(str.isdigit, lists)):
+            if not all(each.isascii() and each.isdigit() for each in lists):
                 raise unsupported(self.code.where, "a @field_list that is not plain numbers")
             kept = ops.any_of([ops.binary("==", self._resubmit_list, int(n[:3])) for n in lists])
             self.code.assign(leaf, ops.choose(kept, leaf, ir.Const(0, leaf.width)))
@@ -157,7 +164,9 @@ class V1Model(Architecture):
         code, kind = self.code, bits_argument(node, 0, scope)
         size = cells(arguments(node, 1)[0], scope)
         columns = (("", kind.width, 0),)
-        info = self.add_register(RegisterInfo(scope.qualified(node), size, columns), node.where)
+        info = self.add_register(
+            RegisterInfo(scope.claim(node), size, columns, kind.signed), node.where
+        )
 
         def read(call: ast.Call, caller: Scope) -> None:
             target, index = (evaluate(each, caller) for each in arguments(call, 2))
@@ -200,13 +209,11 @@ class V1Model(Architecture):
     def _hash(self, call: ast.Call, scope: Scope) -> None:
         target, algorithm, *rest = arguments(call, 5)
         variable, (base, data, limit) = evaluate(target, scope), evaluate_all(rest, scope)
-        digest, most = self._digest(algorithm, data, scope), operators.known(limit)
-        if most is None or most < 0:
-            raise unsupported(call.where, "a hash's maximum that is not a constant")
-        if most == 0:
-            digest = ir.Const(0, 1)
-        elif most <= ops.mask(digest.width):
-            digest = ops.binary("%", digest, most)
+        digest, most = self._digest(algorithm, data, scope), _as_64_bits(limit, call.where)
+        if not isinstance(most, ir.Const) or most.value <= ops.mask(digest.width):
+            # With a maximum of 0, the result is the base.
+            divisor = ops.choose(ops.binary("==", most, 0), ir.Const(1, 64), most)
+            digest = ops.binary("%", ops.resize(digest, 64), divisor)
         if operators.known(base) != 0:
             digest = ops.binary("+", ops.resize(digest, 64), _as_64_bits(base, call.where))
         self._set_number(variable, digest, call.where)
@@ -242,8 +249,8 @@ class V1Model(Architecture):
         target, *bounds = arguments(call, 3)
         variable = expect(evaluate(target, scope), Scalar, "a variable of bits", call.where)
         values = evaluate_all(bounds, scope)
-        if variable.bits.width > 32:
-            raise unsupported(call.where, "a random number of more than 32 bits")
+        if variable.bits.width > 32 or getattr(variable.type, "signed", False):
+            raise unsupported(call.where, "a random number that is signed, or of over 32 bits")
         low, high = (
             ops.resize(operators.as_bits(v, variable.type, call.where), 64) for v in values
         )

@@ -82,7 +82,7 @@ class ActionRun:
     """Which of a table's actions ran."""
 
     position: ir.Expr
-    names: list[str]
+    actions: list[object]
 
 
 @dataclass
@@ -136,6 +136,13 @@ class Scope:
         """The name that the control plane knows."""
         name = (declaration.annotations.get("name") or [declaration.name])[0]
         return name[1:] if name.startswith(".") else f"{self.path}.{name}".lstrip(".")
+
+    def claim(self, declaration: ast.Declaration) -> str:
+        """Its qualified name, which nothing else may have."""
+        name = self.qualified(declaration)
+        if self.code.owners.setdefault(name, declaration) is not declaration:
+            raise P4Error(declaration.where, f"two things are called {name}")
+        return name
 
 
 def describe(value: object) -> str:

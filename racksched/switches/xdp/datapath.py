@@ -60,7 +60,8 @@ class XdpDatapath:
 
     def commit(self, loaded: XdpProgram) -> None:
         for link in self._links:
-            libbpf.replace(link, loaded.object.program)
+            with suppress(OSError):  # its interface has gone
+                libbpf.replace(link, loaded.object.program)
         if not self._links:
             # A driver can redirect only to another that has XDP, so all take the same mode.
             in_driver = self._attach(loaded, libbpf.DRIVER)

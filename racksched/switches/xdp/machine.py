@@ -10,7 +10,8 @@ from pathlib import Path
 from racksched.switches.xdp import libbpf
 
 PACKAGES = "clang libbpf-dev"
-_OLDEST_KERNEL = 5, 18
+# Before this, an arriving frame could interrupt one from the CPU port that held the lock.
+_OLDEST_KERNEL = 6, 3
 _CAP_NET_ADMIN, _CAP_SYS_ADMIN, _CAP_PERFMON, _CAP_BPF = 12, 21, 38, 39
 
 
@@ -34,7 +35,7 @@ def xdp_problem() -> str | None:
     if sys.platform != "linux":
         return "XDP needs Linux"
     if tuple(map(int, re.findall(r"\d+", platform.release())[:2])) < _OLDEST_KERNEL:
-        return f"the XDP switch needs Linux 5.18 or later, not {platform.release()}; upgrade it"
+        return f"the XDP switch needs Linux 6.3 or later, not {platform.release()}; upgrade it"
     if not _is_privileged():
         way = "in a container, use --privileged" if os.geteuid() == 0 else "run it with sudo"
         return f"the XDP switch needs real root, to load its program; {way}"

@@ -8,6 +8,7 @@ import sysconfig
 import time
 from collections import UserDict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
 
@@ -84,7 +85,8 @@ class _Groups(UserDict[int, list[int]]):
             raise TableFull("XDP has one multicast group, of distinct ports and not the CPU's")
         for port in {*self.get(group, ()), *ports}:
             interface = port in ports and self._wiring.interface_of_port[port]
-            set_element(self._members, port, interface or None)
+            with suppress(OSError):  # its interface has gone
+                set_element(self._members, port, interface or None)
         self._wiring.group, self.data[group] = group, ports
 
     def __delitem__(self, group: int) -> None:
