@@ -43,8 +43,13 @@ class Loads:
         if not self.counted:
             return self._topics[header.queue]
         group = header.service, header.locality
-        # A server can be added to a group while it runs.
-        return self._topics.get(group) or self._topics.setdefault(group, Topic(*group))
+        if group not in self._topics:  # a server can be added to a group while it runs
+            if header.service >= len(self._rack.services) or header.locality > len(
+                self._rack.localities
+            ):
+                raise KeyError(group)
+            self._topics[group] = Topic(*group)
+        return self._topics[group]
 
     def take_stamp(self, first: Header, now: float) -> None:
         if first.client_port:

@@ -24,7 +24,7 @@ def _obstacle_to_c(rack: Rack, transport: str, cost: object) -> str | None:
         return "native ends take no cost function, Scapy transport or TCP service"
     try:
         library.load()
-    except RackSchedError as error:
+    except (RackSchedError, OSError) as error:
         return str(error).partition(";")[0]
     return None
 

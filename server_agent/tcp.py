@@ -65,8 +65,8 @@ class TcpServerEndpoint:
             ours = self._with_state(
                 replace(header, type=PacketType.REPLY_KEEP, status=connection.status)
             )
-        except IndexError:
-            return header, None, peer  # the agent counts a queue that it does not have
+        except LookupError:
+            return header, None, peer  # the agent counts a queue or group that it does not have
         fresh = connection.accept(segment, payload)
         if connection.ended:
             # The last ACK if we closed first; if the client did, one that it will ignore.

@@ -15,8 +15,9 @@ static const double BETWEEN_READS = 2e-5; // by checkpoints, in case no idle thr
 
 typedef struct runtime runtime;
 
-typedef struct {
+typedef struct runner {
     racksched_request request;
+    struct runner *next;
     runtime *home;
     pthread_t thread;
     pthread_cond_t resumed;
@@ -37,7 +38,7 @@ struct runtime {
     double last_read;
     uint32_t aside; // threads that are inside a handler, but hold no worker
     uint32_t runner_count;
-    runner **runners;
+    runner *runners;
 };
 
 static void *work(void *argument);
@@ -55,7 +56,9 @@ static int add_runner(runtime *self) {
         free(added);
         return error;
     }
-    self->runners[self->runner_count++] = added;
+    added->next = self->runners;
+    self->runners = added;
+    self->runner_count++;
     return 0;
 }
 
@@ -282,9 +285,6 @@ static int start(runtime *self, const rs_settings *settings, rs_server *server) 
     if (error)
         return error;
     self->agent.dropped = release;
-    self->runners = calloc(server->workers + 1UL + MAX_PREEMPTED, sizeof(runner *));
-    if (!self->runners)
-        return ENOMEM;
     self->doorbell = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
     error = self->doorbell < 0 ? errno : watch(self, self->doorbell);
     for (uint32_t i = 0; i < settings->service_count && !error; i++)
@@ -307,21 +307,22 @@ int rs_serve_threads(const rs_settings *settings, rs_server *server, const rs_ha
     if (!error)
         error = keep_house(self, control);
     self->closing = true;
-    for (uint32_t i = 0; self->runners && i < self->runner_count; i++)
-        pthread_cond_signal(&self->runners[i]->resumed);
+    for (runner *each = self->runners; each; each = each->next)
+        pthread_cond_signal(&each->resumed);
     if (self->doorbell >= 0)
         ring(self);
     pthread_mutex_unlock(lock);
-    for (uint32_t i = 0; self->runners && i < self->runner_count; i++) {
-        pthread_join(self->runners[i]->thread, NULL);
-        pthread_cond_destroy(&self->runners[i]->resumed);
-        free(self->runners[i]);
+    while (self->runners) {
+        runner *each = self->runners;
+        self->runners = each->next;
+        pthread_join(each->thread, NULL);
+        pthread_cond_destroy(&each->resumed);
+        free(each);
     }
     if (self->doorbell >= 0)
         close(self->doorbell);
     rs_agent_free(&self->agent);
     rs_io_free(&self->io);
-    free(self->runners);
     free(self);
     return error;
 }

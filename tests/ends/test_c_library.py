@@ -18,7 +18,7 @@ from racksched.base.cbuild import find_c_compiler
 from racksched.native import distribution
 from racksched.native.description import describe
 from tests.ends.loopback import needs_compiler, sanitized
-from tests.ends.relay import PATIENCE, bound, rack_keys
+from tests.ends.relay import PATIENCE, Relay, bound, rack_keys
 from tests.ends.test_processes import CLIENT, SERVER, TIMING, calls, lossy, python
 from tests.support.tools import ROOT
 
@@ -96,11 +96,25 @@ def test_the_manuals_service_answers_python_clients_new_and_released(shout, rele
         assert replies == [repr(bytes(size)) for size in (8, 20_000)]
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("old", [False, True])
 def test_a_cpp_client_calls_a_python_server_through_loss(call, old, released, tmp_path):
     with lossy() as relay, python(["-c", SERVER], relay, tmp_path, released if old else None):
         relay.wait_for_servers()
         assert output(call, described(relay.rack, tmp_path), "60000") == "z" + "a" * 59_999
+
+
+@pytest.mark.full
+def test_the_service_builds_from_a_wheel_outside_the_checkout(tmp_path):
+    ignored = shutil.ignore_patterns(".*", "build", "__pycache__", "*.egg-info")
+    source = shutil.copytree(ROOT, tmp_path / "source", symlinks=True, ignore=ignored)
+    output(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), site := tmp_path / "site", "zip")
+    outside = {"cwd": site, "env": os.environ | {"PYTHONPATH": str(site)}}
+    flags = output(sys.executable, "-m", "racksched", "native", "flags", **outside).split()
+    output(find_c_compiler(), "racksched/examples/shout.c", *flags, "-o", "shout", **outside)
+    with Relay(timing=TIMING) as relay, shouting(site / "shout", relay, tmp_path):
+        assert asyncio.run(calls(relay.rack, [b"hi"])) == [b"HI"]
 
 
 def test_a_missing_or_damaged_description_is_refused_with_the_remedy(shout, tmp_path):

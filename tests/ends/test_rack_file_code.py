@@ -100,6 +100,7 @@ def test_one_rack_takes_one_language():
     assert "one language" in problem(load_rack(servers=1, services=services))
 
 
+@pytest.mark.full
 @pytest.mark.skipif(not Path("/usr/include/rocksdb/c.h").exists(), reason="needs librocksdb-dev")
 def test_the_rocksdb_example_gives_right_values(tmp_path):
     with Relay(timing=TIMING) as relay:
