@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from racksched.base.output import check_writable
-from racksched.client.load import LoadGenerator, LoadOptions, Offered, check_size
+from racksched.client.load import LoadGenerator, LoadOptions, Offered, Outcome, check_size
 from racksched.client.summary import summarize
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
@@ -44,6 +44,9 @@ class Report:
     figures: dict[str, Any]
     offered: Offered
     traces: dict[Key, Trace]
+
+    def server_of(self, outcome: Outcome) -> str | None:
+        return self.traces[outcome.client_id, outcome.request_id].server
 
     def to_json(self) -> dict[str, Any]:
         return self.figures
@@ -114,14 +117,12 @@ def measure(testbed: Testbed, offered: Offered) -> Report:
     # Millions of small objects and no cycles: collecting would treble the time.
     gc.disable()
     try:
-        traces = trace_requests(testbed.journals())
-        summary = summarize(
-            rack, offered, lambda each: traces[each.client_id, each.request_id].server
-        )
+        report = Report({}, offered, traces := trace_requests(testbed.journals()))
+        summary = summarize(rack, offered, report.server_of)
         delays = own_delays(offered, traces)
     finally:
         gc.enable()
-    figures = {
+    report.figures = {
         "switch": setup.switch,
         "endpoints": setup.endpoints,
         "policy": rack.policy,
@@ -131,5 +132,5 @@ def measure(testbed: Testbed, offered: Offered) -> Report:
         **summary,
         **judge_delays(summary, *delays, sum(each.load for each in rack.traffic)),
     }
-    figures["problems"] += testbed.crashes
-    return Report(figures, offered, traces)
+    report.figures["problems"] += testbed.crashes
+    return report

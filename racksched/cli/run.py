@@ -14,13 +14,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_duration_option(parser, 10)
     options.add_time_scale_option(parser, None)
     options.add_transport_option(parser)
+    options.add_trace_option(parser)
     parser.add_argument("--pcap", type=Path, help="save the switch's traffic to this file")
 
 
 def run(args: argparse.Namespace) -> int:
+    from racksched.experiments.trace import check_trace_path, write_run_trace
     from racksched.testbed.run import RunOptions, run_rack
 
     rack = options.rack_from(args)
+    if args.trace:
+        check_trace_path(args.trace)
     pcap = args.pcap.absolute() if args.pcap else None
     chosen = RunOptions(
         args.switch,
@@ -33,4 +37,6 @@ def run(args: argparse.Namespace) -> int:
     )
     with progress(f"{rack.policy} on {len(rack.servers)} servers", args.duration) as update:
         report = run_rack(rack, chosen, update)
+    if args.trace:
+        write_run_trace(args.trace, rack, report.offered, report.server_of)
     return conclude(rack, report.to_json(), args.json)

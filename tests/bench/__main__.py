@@ -6,6 +6,8 @@ import sys
 NAMES = (
     "xdp",
     "overload",
+    "c_library",
+    "python_library",
     "speed",
     "policies",
     "controller",

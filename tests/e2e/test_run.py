@@ -1,3 +1,4 @@
+import csv
 import os
 import shutil
 import signal
@@ -123,7 +124,14 @@ def test_two_runs_side_by_side_get_the_same_arrivals():
 @pytest.fixture(scope="module")
 def capture(tmp_path_factory):
     path = tmp_path_factory.mktemp("capture") / "run.pcap"
-    return path, light_run("run", "--servers", 2, "--pcap", path, *LIGHT)["sent"]
+    flags = "--pcap", path, "--trace", path.with_suffix(".csv")
+    return path, light_run("run", "--servers", 2, *flags, *LIGHT)["sent"]
+
+
+def test_the_trace_has_a_row_for_each_request(capture):
+    path, sent = capture
+    with path.with_suffix(".csv").open() as file:
+        assert [row["server"] in ("s1", "s2") for row in csv.DictReader(file)] == [True] * sent
 
 
 def test_the_capture_has_each_request_going_in_and_out(capture):
