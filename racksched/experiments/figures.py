@@ -1,7 +1,8 @@
 """Redraws the paper's evaluation. Each figure is a picture, its points and its max loads."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
+from itertools import pairwise
 
 from racksched.base.parallel import Progress
 from racksched.compiler.back.llvm import Module
@@ -14,7 +15,7 @@ from racksched.model.rack import Rack
 from racksched.simulator.results import Result
 from racksched.simulator.run import MaxLoad, find_max_load, simulate
 from racksched.simulator.settings import Settings
-from racksched.simulator.traffic import at_load
+from racksched.simulator.traffic import at_load, idle_p99_us
 
 Row = dict[str, object]
 Case = tuple[Rack, Settings]
@@ -23,6 +24,8 @@ _SIZES = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 _HIGH_LOADS = tuple(tenths / 10 for tenths in range(1, 11))
 # A curve ends once its p99 is this many times its first, far above the top of any plot.
 _FAR_OFF = 6
+# The paper judges a curve by where it turns upwards, which we take to be this many times idle.
+_KNEE = 3
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Drawing:
     panels: list[Panel]
     points: list[Row]
     max_loads: list[Row]
+    knees: list[Row] = field(default_factory=list)
 
     def files(self, name: str, kind: str) -> dict[str, str | bytes]:
         files: dict[str, str | bytes] = {
@@ -38,6 +42,8 @@ class Drawing:
         }
         if self.max_loads:
             files[f"{name}-max-load.csv"] = to_csv(self.max_loads)
+        if self.knees:
+            files[f"{name}-knees.csv"] = to_csv(self.knees)
         return files
 
 
@@ -61,7 +67,11 @@ class Studio:
             points: list[Point] = []
             for curve in chart.curves:
                 results, found = self._curves[curve.rack, curve.settings]
-                points += [point_of(curve.label, each, chart.traffic) for each in results]
+                own = [point_of(curve.label, each, chart.traffic) for each in results]
+                points += own
+                drawn = tuple(t for t in curve.rack.traffic if chart.traffic in (None, t.name))
+                knee = knee_load(own, _KNEE * idle_p99_us(replace(curve.rack, traffic=drawn)))
+                drawing.knees.append({"panel": chart.title, "curve": curve.label, "knee": knee})
                 if chart.traffic is None:
                     drawing.max_loads.append(_max_load_row(chart.title, curve.label, found))
             drawing.panels.append(latency_panel(chart.title, points, by_rate))
@@ -79,6 +89,17 @@ def _trace(
         if result.overloaded or (result.first_try_p99_us or 0) > _FAR_OFF * found.idle_p99_us:
             break
     return results, found
+
+
+def knee_load(points: Sequence[Point], limit_us: float) -> float:
+    """The load at which p99 crosses the limit, or else the last at which the rack was steady."""
+    for below, above in pairwise([None, *points]):
+        if above and (above.overloaded or (above.p99_us or 0) > limit_us):
+            if not (below and below.p99_us and above.p99_us) or above.overloaded:
+                return below.load if below else 0.0
+            part = (limit_us - below.p99_us) / (above.p99_us - below.p99_us)
+            return below.load + part * (above.load - below.load)
+    return points[-1].load
 
 
 def _max_load_row(panel: str, curve: str, found: MaxLoad) -> Row:
@@ -159,6 +180,8 @@ FIGURES: dict[str, tuple[str, Callable[[Studio, Progress], Drawing]]] = {
     "large-racks": ("1 to 256 servers", _large_racks),
     "rocksdb": ("RocksDB's request mixes", _of(experiments.rocksdb)),
     "solutions": ("Other solutions", _of(experiments.solutions)),
+    "types": ("Each type of request", _of(experiments.types)),
+    "later": ("Later systems", _of(experiments.later)),
     "policies": ("Policies of the switch", _of(experiments.policies)),
     "tracking": ("Ways to track load, under power-of-k", _of(experiments.tracking)),
     "locality": (f"Locality, {experiments.MOSTLY_SHORT}", _of(experiments.locality)),

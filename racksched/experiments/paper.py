@@ -57,6 +57,12 @@ def queue_each(workload: str, names: Sequence[str] = ("short", "long", "longest"
     }
 
 
+def class_each(workload: str) -> Keys:
+    """One queue, but each mode of the workload is measured apart."""
+    classes = queue_each(workload)["traffic"]
+    return {"traffic": [{k: v for k, v in each.items() if k != "queue"} for each in classes]}
+
+
 def _papers_workloads() -> dict[str, Keys]:
     return {
         EXP: one_queue(EXP),
@@ -96,8 +102,13 @@ def unequal(settings: Settings) -> Iterator[Chart]:
 
 def rocksdb(settings: Settings) -> Iterator[Chart]:
     """GET and SCAN take the paper's median times; it gives no more of their distributions."""
-    yield Chart("90% GET, 10% SCAN", _compare(settings, one_queue("bimodal(90%-50,10%-740)")))
-    halves = _compare(settings, queue_each("bimodal(50%-50,50%-740)", ("GET", "SCAN")))
+    # The authors' scripts give RocksDB twice the usual quantum.
+    quantum = {"scheduler": {"quantum": 500}}
+    mostly_get = {**one_queue("bimodal(90%-50,10%-740)"), **quantum}
+    yield Chart("90% GET, 10% SCAN", _compare(settings, mostly_get))
+    halves = _compare(
+        settings, {**queue_each("bimodal(50%-50,50%-740)", ("GET", "SCAN")), **quantum}
+    )
     yield Chart("50% GET, 50% SCAN, two queues", halves)
     for name in ("GET", "SCAN"):
         yield Chart(f"{name} in 50% GET, 50% SCAN", halves, name)
@@ -113,6 +124,32 @@ def _variants(settings: Settings, variants: Mapping[str, Keys]) -> Iterator[Char
 def solutions(settings: Settings) -> Iterator[Chart]:
     names = ("random", "client", "jbsq", "power-of-k", "idle-first")
     return _variants(settings, {name: {"policy": name} for name in names})
+
+
+def types(settings: Settings) -> Iterator[Chart]:
+    """The p99 of all requests hides what becomes of the short ones."""
+    mixes = {
+        f"{MOSTLY_SHORT}, one queue": class_each(MOSTLY_SHORT),
+        f"{HALF_LONG}, two queues": queue_each(HALF_LONG),
+        f"{TRIMODAL}, three queues": queue_each(TRIMODAL),
+    }
+    for title, keys in mixes.items():
+        names = ("random", "jbsq", "power-of-k", "idle-first")
+        curves = [Curve(each, rack_of(EQUAL, keys, policy=each), settings) for each in names]
+        for each in keys["traffic"]:
+            yield Chart(f"{each['name']} in {title}", curves, each["name"])
+
+
+def later(settings: Settings) -> Iterator[Chart]:
+    names = ("power-of-k", "idle-first", "least-outstanding", "horus", "draconis", "global")
+    for title, workers, workload, delay in (
+        (MOSTLY_SHORT, EQUAL, MOSTLY_SHORT, 5),
+        (f"{HALF_LONG}, unequal servers", UNEQUAL, HALF_LONG, 5),
+        ("fixed(50)", EQUAL, "fixed(50)", 5),
+        (f"{EXP}, 50 µs links", EQUAL, EXP, 50),
+    ):
+        racks = (rack_of(workers, one_queue(workload), policy=n, link_delay=delay) for n in names)
+        yield Chart(title, [Curve(rack.policy, rack, settings) for rack in racks])
 
 
 def policies(settings: Settings) -> Iterator[Chart]:

@@ -52,7 +52,7 @@ class Cluster:
         futures = {self._client.submit(each, None, pure=False): key for key, each in tasks.items()}
         results = {}
         try:
-            for future in distributed.as_completed(futures):
+            for future in distributed.as_completed(futures, loop=self._client.loop):
                 results[futures[future]] = future.result()
                 tell(len(results) / len(futures))
         except RackSchedError:

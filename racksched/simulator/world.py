@@ -1,7 +1,7 @@
 """Lays a rack out as the arrays that the compiled model works on."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,8 @@ class _Station:
 def build_world(
     rack: Rack, settings: Settings, module: Module | None, tracing: bool = False
 ) -> World:
-    plan = unchecked_plan(rack)
+    # For its numbering of groups and pools, which needs none of the user's files.
+    plan = unchecked_plan(replace(rack, policy="random", policy_file=None, custom_select=None))
     rules = _rules(rack, module, settings, tracing)
     layout = _layout(rack)
     stations, workers = _stations(layout)

@@ -1,14 +1,12 @@
-"""Max loads against an independent model's, and idle-first against the best and the paper's."""
+"""Max loads against an independent model's and the ideal, and the table for the docs."""
 
-from functools import partial
-
-from racksched.base.parallel import run_all
+from racksched.experiments.compare import compare
+from racksched.experiments.runners import Cores
 from racksched.simulator.run import find_max_load
 from racksched.simulator.settings import Settings
 from tests.bench.targets import check, finish
 from tests.simulator.racks import EQUAL, EXP, HALF_LONG, INDEPENDENT, MOSTLY_SHORT, UNEQUAL, rack
 
-POLICIES = ("random", "power-of-k", "global", "idle-first")
 TRIMODAL = "trimodal(33.3%-50,33.3%-500,33.3%-5000)"
 # Workers, workload, link delay in µs and loss, none of them among the independent model's.
 OTHERS = (
@@ -25,33 +23,54 @@ OTHERS = (
     (UNEQUAL, HALF_LONG, 5, 0.01),
 )
 
+COLUMNS = (
+    *("random", "round-robin", "power-of-k", "idle-first", "least-outstanding"),
+    *("horus", "draconis", "global"),
+)
 
-def search(workers, workload, delay=5, loss=0, **variants):
-    tasks = {
-        name: partial(
-            find_max_load, rack(workers, workload, link_delay=delay, **keys), Settings(loss=loss)
-        )
-        for name, keys in variants.items()
-    }
-    found = run_all(tasks, None, lambda _: None)
+
+def label(workers, workload, delay=5, loss=0):
     sizes = " + ".join(f"{workers.count(n)}×{n}" for n in sorted(set(workers)))
-    print(f"{sizes}, {workload}, {delay} µs, loss {loss}")
-    for name, each in found.items():
-        cost = each.result.hand_backs_per_request
-        print(f"        {name}: {each.max_load:.3f}" + f", {cost:.2f} hand-backs" * bool(cost))
-    return {name: each.max_load for name, each in found.items()}
+    return f"{sizes} | {workload}" + f", {delay} µs links" * (delay != 5) + ", 1% loss" * bool(loss)
 
 
-for case in (*INDEPENDENT, *OTHERS):
-    loads = search(*case, **{name: {"policy": name} for name in POLICIES})
-    ours = loads["idle-first"]
-    check("idle-first over power-of-k", ours / loads["power-of-k"], above=0.98)
-    check("idle-first over global", ours / loads["global"], above=0.93)
-    if case in INDEPENDENT:
-        gaps = (abs(loads[POLICIES[n]] - known) for n, known in enumerate(INDEPENDENT[case]))
-        check("widest gap to the independent model", max(gaps), below=0.03)
-    if case == (UNEQUAL, MOSTLY_SHORT):
-        check("idle-first over random", ours / loads["random"], above=1.8)
-limits = {f"limit {n}": {"policy": "idle-first", "hand_backs": n} for n in (0, 1, 2, 4, 8)}
-search(UNEQUAL, HALF_LONG, **limits)
+def search(workers, workload, delay=5, loss=0):
+    racks = {name: rack(workers, workload, link_delay=delay, policy=name) for name in COLUMNS}
+    return compare(racks, racks["global"], Settings(loss=loss), Cores(), lambda _: None)
+
+
+table, counted = [], {}
+for case in (*((*row, 5, 0) for row in INDEPENDENT), *OTHERS):
+    print(label(*case))
+    found = search(*case)
+    loads = {name: each.max_load for name, each in found.policies.items()}
+    shares = {name: each.share_of_ideal for name, each in found.policies.items()}
+    check(f"the best, {found.best}, over global", shares[found.best], above=0.96)
+    check("idle-first over power-of-k", loads["idle-first"] / loads["power-of-k"], above=0.98)
+    if case[1] != "fixed(50)":
+        least = 0.96 if case == (EQUAL, EXP, 50, 0) else 0.93
+        check("least-outstanding over global", shares["least-outstanding"], above=least)
+    counted[case] = loads["least-outstanding"]
+    if case[3]:
+        gap = abs(counted[case] - counted[(*case[:3], 0)])
+        check("least-outstanding's gap to its lossless max load", gap, below=0.02)
+    if case[:2] in INDEPENDENT and case[2:] == (5, 0):
+        known = zip(("random", "power-of-k", "global"), INDEPENDENT[case[:2]], strict=True)
+        check(
+            "widest gap to the independent model",
+            max(abs(loads[n] - x) for n, x in known),
+            below=0.03,
+        )
+    if case == (UNEQUAL, MOSTLY_SHORT, 5, 0):
+        check("idle-first over random", loads["idle-first"] / loads["random"], above=1.8)
+    cells = [f"{loads[name]:.2f}" for name in COLUMNS]
+    cost = found.policies["idle-first"].hand_backs_per_request
+    cells += [f"`{found.best}`, {shares[found.best]:.2f}", f"{cost:.2f}"]
+    table.append(f"| {label(*case)} | {' | '.join(cells)} |")
+headings = ["Servers × workers", "Workload", *(f"`{n}`" for n in COLUMNS)]
+headings += ["Best, and its share of `global`", "Hand-backs"]
+print(f"| {' | '.join(headings)} |", "|" + "---|" * len(headings), *table, sep="\n")
+for limit in (0, 1, 2, 4, 8):
+    found = find_max_load(rack(UNEQUAL, HALF_LONG, policy="idle-first", hand_backs=limit))
+    print(f"hand_backs {limit}: {found.max_load:.3f}, {found.result.hand_backs_per_request:.2f}")
 finish()

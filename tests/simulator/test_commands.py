@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from racksched.experiments.figures import FIGURES
+from racksched.experiments.figures import FIGURES, knee_load
 from racksched.experiments.plot import latency_panel
 from racksched.experiments.sweep import Point
 from tests.support.tools import needs_testbed, racksched_json
@@ -100,6 +100,14 @@ def test_a_plot_never_shows_an_overloaded_point_as_a_latency():
 
     assert shown(last_p99=150) == [0.5]
     assert shown(last_p99=5000) == [0.5, 1.1]
+
+
+def test_a_knee_is_where_a_steady_curve_crosses_the_limit():
+    points = [
+        Point("a", "simulator", load, 1, 1, 50, p99, None, None, load > 1)
+        for load, p99 in ((0.5, 100), (0.7, 300), (1.1, 400))
+    ]
+    assert [knee_load(points, limit) for limit in (50, 200, 350)] == [0, 0.6, 0.7]
 
 
 @needs_testbed

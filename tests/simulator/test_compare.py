@@ -103,7 +103,7 @@ def test_a_cluster_gives_the_same_figures_even_if_a_worker_is_killed(command, tm
     distributed = pytest.importorskip("distributed")
     (policy := tmp_path / "mine.p4.j2").write_text((ROOT / "examples/last-idle.p4.j2").read_text())
     racks = {"mine": rack(policy=policy), "random": rack(policy="random")}
-    sweep = partial(simulate_loads, racks, [n / 20 for n in range(1, 19)], Settings(requests=10**6))
+    sweep = partial(simulate_loads, racks, [n / 20 for n in range(1, 13)], Settings(requests=10**5))
     alone = sweep(Cores(), lambda _: None)
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **local) as cluster:

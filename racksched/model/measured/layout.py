@@ -96,6 +96,12 @@ def _adds_to_all(column: Column) -> bool:
     return abs(math.fsum(column.values) / whole - 1) < 0.011 and max(column.values) < whole
 
 
+def _ticks(column: Column) -> bool:
+    """Whether it rises too evenly, or for too long, to do so by chance."""
+    steps = [round(b - a, 9) for a, b in pairwise(column.values)]
+    return len(steps) > 5 or (len(steps) > 1 and len({*steps}) == 1)
+
+
 def _is_ordered(column: Column) -> bool:
     return column.values in (sorted(column.values), sorted(column.values, reverse=True))
 
@@ -151,7 +157,8 @@ class _Chooser:
                 return column
             worded = any(not label.endswith("%") for label in labels)
             if (
-                sum(map(bool, map(summary_of, labels))) > 0.6 * len(labels)
+                summary_of(labels[0])
+                and sum(not summary_of(label) for label in labels) < min(2, len(labels) - 1)
                 and len({*ranks}) > max(len(ranks) - 3, 1)
                 and max(ranks) >= 0.9
                 and (worded or (not column.heading and not _adds_to_all(column) and column.rises))
@@ -280,8 +287,13 @@ class _Chooser:
             # Beside another figure, a bare "time" that only rises is likely to be the clock.
             clocks = [c for c in found if c.rises and len(words_of(c.heading)) <= 2]
             values = [column for column in numeric if _role(column) == Role.VALUE]
-            if clocks == found and (rivals := unknown + values):
-                found += rivals
+            if clocks == found and (values or (unknown and _ticks(found[0]))):
+                found += unknown + values
+            elif clocks == found and unknown and not found[1:]:
+                self._warn(
+                    f"{found[0].name} only rises, as a clock does; if {_listed(unknown, 'or')} "
+                    f"holds the service times, name it with {NAME_COLUMN}"
+                )
             elif len(found) == 2 and len(clocks) == 1 and len(words_of(clocks[0].heading)) == 1:
                 found.remove(clocks[0])
         if len(found) == 1:

@@ -135,6 +135,10 @@ class RowReader:
                     continue
             held, self._held = self._held, []
             labels = {each.lower() for _, each in held}
+            if held and not label and held[-1][0][1] == [held[-1][1]] and self._width == 1:
+                raise self._error(
+                    line, f"this may be the {quoted(held[-1][1])} of other rows; remove both lines"
+                )
             leading = not self._read_any and len(labels) == len(held) > 1
             if held and (self._ranked or leading or any(map(is_surely_summary, labels))):
                 self._leave_out(held)

@@ -70,9 +70,9 @@ SHARE = (
     " вероятность доля процент 概率 比例 占比 百分比 確率 割合 확률 비율"
 )
 CUMULATIVE = (
-    "cdf ecdf cum cumul* cumsum cumprob cumfreq cumcount accumulated running kum kumul* acumul*"
-    " verteilungsfunktion summenhaufigkeit repartition skumulowan* накоплен* кумулятивн* 累计 累积"
-    " 累積 누적"
+    "cdf ecdf cum cumul* cumsum cumprob cumfreq cumcount accumulated below running kum kumul*"
+    " acumul* verteilungsfunktion summenhaufigkeit repartition skumulowan* накоплен* кумулятивн*"
+    " 累计 累积 累積 누적"
 )
 PERCENTILE = (
     "percentil* pctl pctile ptile %ile quantil* q centil* perzentil* percentiel* percentyl* cuantil"
