@@ -27,7 +27,7 @@ define install_packages
 	fi
 endef
 
-.PHONY: demo test test-full test-newest bench lint lint-c figures p4src \
+.PHONY: demo test test-full test-newest compiled bench lint lint-c figures p4src \
 	demo-packages test-packages bench-packages lint-packages
 
 ifeq ($(SUDO),)
@@ -41,16 +41,21 @@ demo: demo-packages $(VENV)/base
 	$(BIN)/racksched demo
 endif
 
-# These tests mostly wait, so two cores can run several at a time. The full ones need a quiet machine.
-test: test-packages $(VENV)/dev test-newest
+# Many tests wait, so two cores can run several at a time. The full ones need a quiet machine.
+test: test-packages $(VENV)/dev
+	@$(MAKE) --no-print-directory -j 2 test-newest compiled
 	$(BIN)/pytest -n 4 --dist worksteal
+
+# Otherwise each of pytest's workers would compile the simulator for itself.
+compiled: $(VENV)/dev
+	$(BIN)/racksched simulate --servers 1 --requests 1000 --json > /dev/null
 
 test-full: test-packages $(VENV)/dev test-newest
 	$(BIN)/pytest -m ''
 
 # The rest run on protobuf 3.20, which p4runtime-shell needs.
 test-newest: test-packages $(NEWEST)/ready
-	$(NEWEST)/bin/pytest -q -n 2 tests/switches/test_finsy.py tests/switches/test_p4runtime.py \
+	$(NEWEST)/bin/pytest -q tests/switches/test_finsy.py tests/switches/test_p4runtime.py \
 		tests/unit/test_controller.py tests/unit/test_daemon.py \
 		tests/e2e/test_operations.py::test_a_standby_takes_over_with_the_membership_and_is_not_displaced
 

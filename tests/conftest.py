@@ -10,7 +10,6 @@ from racksched.testbed.network import Network
 from tests.support.dataplane import Bench, BuiltinHarness, WiredHarness, XdpHarness
 from tests.support.tools import BMV2, XDP
 
-SHARE_A_PROGRAM = ("test_affinity.py", "test_forwarding.py")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 PIPES = pytest.param("pipes", marks=pytest.mark.full)
@@ -33,12 +32,14 @@ def bmv2():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Each program costs XDP a run of clang, so `make test` takes only the tests that share one."""
+    """Of the data-plane suite, `make test` leaves out Tofino 2's text, which is all but Tofino 1's.
+
+    Each program costs XDP a run of clang, so there it takes only the tests that share one.
+    """
     for item in items:
-        on_xdp = (
-            getattr(item, "callspec", None) and item.callspec.params.get("make_switch") == "xdp"
-        )
-        if on_xdp and not ("switch" in item.fixturenames and item.path.name in SHARE_A_PROGRAM):
+        switch = getattr(item, "callspec", None) and item.callspec.params.get("make_switch")
+        shares = "switch" in item.fixturenames and item.path.name == "test_affinity.py"
+        if switch == "tofino2" or (switch == "xdp" and not shares):
             item.add_marker(pytest.mark.full)
 
 

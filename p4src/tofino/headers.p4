@@ -152,7 +152,7 @@ header udp_h {
 header racksched_h {
     bit<8> version;           // wire format version
     bit<8> type;              // packet type
-    bit<8> flags;             // bit 0: the worker that finished is idle; the rest are spare
+    bit<8> flags;             // bit 0: the worker that finished is idle; the manual has the rest
     bit<8> status;            // a reply's outcome
     bit<8> service;           // position in the rack's services, from 0
     bit<8> locality;          // position in the rack's localities, from 1; 0 is anywhere

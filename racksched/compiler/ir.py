@@ -131,7 +131,7 @@ Statement = Assign | If | Block | Leave | Lookup | Load | Store | Count | Random
 Body = list[Statement]
 
 
-@dataclass
+@dataclass(eq=False)
 class Program:
     """If `sends`, the frame leaves by `egress`, with the `emitted` in place of the `consumed`."""
 

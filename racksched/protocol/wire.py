@@ -57,7 +57,7 @@ class Header:
 
     version: int = _bits(8, "wire format version", VERSION)
     type: int = _bits(8, "packet type", PacketType.FIRST)
-    flags: int = _bits(8, "bit 0: the worker that finished is idle; the rest are spare")
+    flags: int = _bits(8, "bit 0: the worker that finished is idle; the manual has the rest")
     status: int = _bits(8, "a reply's outcome")
     service: int = _bits(8, "position in the rack's services, from 0")
     locality: int = _bits(8, "position in the rack's localities, from 1; 0 is anywhere")

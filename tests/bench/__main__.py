@@ -12,6 +12,7 @@ NAMES = (
     "policies",
     "controller",
     "memory",
+    "queues",
     "model",
     "simulator",
     "max_loads",

@@ -8,6 +8,7 @@ from racksched.compiler.back.c import to_c
 from racksched.compiler.back.python import PythonProgram
 from tests.compiler.programs import lowered, needs_cc
 from tests.support.host import HostProgram
+from tests.support.tools import in_full
 
 pytestmark = needs_cc
 WIDTHS = {"a": 1, "b": 7, "c": 8, "d": 13, "e": 64, "f": 3, "g": 32, "i": 61, "j": 130, "k": 65}
@@ -91,12 +92,14 @@ def wrapped(statements):
     return lowered(" ".join(statements), local, top, FIELDS)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(6), *(pytest.param(n, marks=pytest.mark.full) for n in range(6, 150))]
-)
+@pytest.mark.parametrize("seed", [*range(3), *in_full(*range(3, 150))])
 def test_a_random_program_gives_the_same_bytes_and_registers(seed):
-    writer = Writer(rng := random.Random(seed))
-    assert_alike(wrapped([writer.statement() for _ in range(10)]), rng)
+    assert_alike(random_program(rng := random.Random(seed)), rng)
+
+
+def random_program(rng):
+    writer = Writer(rng)
+    return wrapped([writer.statement() for _ in range(10)])
 
 
 def assert_alike(program, rng):
@@ -148,9 +151,7 @@ def test_a_table_gives_the_same_answers_through_thousands_of_changes(keys, width
     assert 300 < hits < 2990
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(3), *(pytest.param(n, marks=pytest.mark.full) for n in range(3, 60))]
-)
+@pytest.mark.parametrize("seed", [*range(2), *in_full(*range(2, 60))])
 def test_shortcuts_give_what_the_whole_program_does(seed):
     writer = Writer(rng := random.Random(seed))
     steps = [each for _ in range(12) if "spare" not in (each := writer.statement(1))][:6]

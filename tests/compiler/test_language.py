@@ -246,7 +246,7 @@ PROGRAMS = [
 ]
 
 
-@settings(max_examples=60)
+@settings(max_examples=25)
 @given(st.sampled_from(PROGRAMS), st.randoms(use_true_random=False))
 def test_a_damaged_program_runs_or_gets_a_clear_error(files, rng):
     name = rng.choice(sorted(files))

@@ -13,7 +13,7 @@ from racksched import load_rack
 from racksched.cli.main import COMMANDS, build_parser
 from racksched.protocol import wire
 from racksched.rackfile.schema import json_schema
-from tests.support.tools import ROOT, needs_testbed, needs_tofino
+from tests.support.tools import ROOT, needs_testbed, needs_tofino, needs_xdp
 from tests.support.waiting import wait_for
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -33,6 +33,8 @@ def commands(pages=PAGES):
 def marked(line):
     if line.split()[1] in QUICK:
         return line
+    if "--switch xdp" in line:
+        return pytest.param(line, marks=[pytest.mark.full, needs_testbed, needs_xdp])
     needs = needs_tofino if line.split()[1] == "compile" else needs_testbed
     return pytest.param(line, marks=[pytest.mark.full, needs])
 

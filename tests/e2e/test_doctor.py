@@ -22,7 +22,7 @@ PLANTED = {
     "route": ("c1", "ip route del default", "c1", "route"),
     "mtu": ("s3", "ip link set eth0 mtu 1200", "s3", "mtu"),
 }
-IN_FULL = ("this link", "this mac", "a server's link")
+IN_FULL = ("this link", "this mac", "a server's link", "route", "mtu")
 
 
 @pytest.fixture
@@ -60,6 +60,7 @@ def test_a_sound_rack_passes_until_its_agent_stops_or_its_program_is_another(rac
         assert first_fault(rack) == ("switch", "program")
 
 
+@pytest.mark.full
 def test_a_server_that_is_cabled_to_another_port_is_named(rack):
     ports = [(9 if name == "link1" else port, name) for port, name in rack.wiring.switch_ports]
     rack.wiring, rack.setup = (

@@ -5,6 +5,7 @@ from tests.support.tools import (
     BMV2_IN_FULL,
     BUILTIN,
     XDP_IN_FULL,
+    in_full,
     light_run,
     needs_testbed,
     racksched_json,
@@ -13,6 +14,9 @@ from tests.support.tools import (
 pytestmark = needs_testbed
 # Short and light, so that a busy machine keeps up.
 SHORT = ("--servers", 6, "--workers", 2, "--duration", 6, "--time-scale", 900)
+# The rest promise things by the clock, so they need a quiet machine.
+UNTIMED = ("loss", "overflow")
+DRILLS = [*UNTIMED, *in_full(*(name for name in NAMES if name not in UNTIMED))]
 BROKEN_WITHOUT_REMEDY = {
     "loss": "every request was answered",
     "server-crash": "the dead server got nothing",
@@ -32,7 +36,7 @@ BROKEN_WITHOUT_REMEDY = {
     "flags", [SHORT, pytest.param(("--servers", 8), marks=pytest.mark.full)], ids=["short", "usual"]
 )
 @pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", DRILLS)
 def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
     plot = tmp_path / "plot.png"
     run = light_run if flags == SHORT else racksched_json
@@ -48,7 +52,7 @@ def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
 
 
 @pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", DRILLS)
 def test_each_drill_fails_without_its_remedy(name, switch):
     result = racksched_json("drill", name, *SHORT, "--switch", switch, "--without-remedy", status=1)
     broken = [promise for promise, held in result["promises"].items() if not held]

@@ -10,14 +10,13 @@ from scapy.utils import rdpcap
 from racksched import load_rack
 from racksched.layers import PacketType, RackSched
 from racksched.model.rack import Queue
+from racksched.server_agent.journal import Happened
 from racksched.testbed.pacing import choose_time_scale
 from racksched.testbed.run import RunOptions, run_rack
 from tests.support.tools import BMV2_IN_FULL, BUILTIN, ROOT, XDP_IN_FULL, faults, racksched_json
 
 pytestmark = pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
 NAMES = "multi-queue locality dependency priority fair-share multi-app rocksdb tcp one-armed"
-# For effects measured in time: a busy machine stalls a process for up to 0.2 s.
-LONG_AND_SLOW = {"duration": 30, "slowdown": 10}
 
 
 def example(name, **overrides):
@@ -28,13 +27,33 @@ def with_traffic(rack, **changes):
     return replace(rack, traffic=tuple(replace(each, **changes) for each in rack.traffic))
 
 
-def run(rack, switch, duration=3, broken=False, slowdown=2, **options):
+def report(rack, switch, duration=3, broken=False, slowdown=2, **options):
     """Below the usual packet rate, so that a busy machine keeps up."""
     chosen = RunOptions(switch, duration, time_scale=slowdown * choose_time_scale(rack), **options)
-    figures = run_rack(rack, chosen).figures
-    assert broken or faults(figures) == []
-    assert list(figures["classes"]) == [traffic.name for traffic in rack.traffic]
-    return figures
+    made = run_rack(rack, chosen)
+    assert broken or faults(made.figures) == []
+    assert list(made.figures["classes"]) == [traffic.name for traffic in rack.traffic]
+    return made
+
+
+def run(*arguments, **options):
+    return report(*arguments, **options).figures
+
+
+def choices(made):
+    """For each request that a server started: its class, and those of the others that waited.
+
+    The others come in two lists: the earlier arrivals, and the later ones.
+    """
+    traced = ((o.traffic, made.traces[o.client_id, o.request_id]) for o in made.offered.outcomes)
+    ran = [
+        (trace.server, trace.lines[0][1].time, trace.where(Happened.STARTED)[0][1].time, kind)
+        for kind, trace in traced
+        if trace.server
+    ]
+    for server, arrived, started, kind in ran:
+        waiting = [(a, k) for s, a, began, k in ran if s == server and a < started < began]
+        yield kind, [k for a, k in waiting if a < arrived], [k for a, k in waiting if a > arrived]
 
 
 def on_first_four(figures, name):
@@ -49,14 +68,17 @@ def test_the_example_runs_as_it_is(switch, name):
     assert (result["affinity_violations"], result["lost"], result["failed"]) == (0, 0, 0)
 
 
-def test_with_their_own_queue_short_requests_have_a_lower_tail(switch):
+def test_with_their_own_queue_short_requests_pass_long_ones(switch):
+    def passed(rack):
+        """Times that a short request, and that a long one, was started before the other kind."""
+        made = list(choices(report(rack, switch)))
+        return [sum(kind == n and 1 - n in earlier for kind, earlier, _ in made) for n in (0, 1)]
+
     # Few workers make queues build within a short run.
     rack = example("multi-queue", servers=2, workers=4)
-    apart, together = (
-        run(each, switch, **LONG_AND_SLOW)["classes"]["short"]["p99_us"]
-        for each in (rack, with_traffic(rack, queue=0))
-    )
-    assert apart < 0.8 * together
+    short, long = passed(rack)
+    assert short > 10 and short > 2 * long
+    assert passed(with_traffic(rack, queue=0)) == [0, 0]
 
 
 def test_held_traffic_never_leaves_its_servers_and_the_rest_makes_way(switch):
@@ -83,13 +105,16 @@ def test_the_high_priority_gets_the_workers(switch):
     assert share(run(replace(rack, queues=(Queue("high"), Queue("low"))), switch), "high") < 0.65
 
 
-def test_weights_divide_the_workers_time_and_a_lone_client_gets_it_all(switch):
-    rack = example("fair-share", servers=4)
-    gold = share(run(rack, switch, **LONG_AND_SLOW), "gold")
-    assert gold / (1 - gold) == pytest.approx(3, rel=0.1)
-    assert share(run(replace(rack, queues=(Queue("gold"), Queue("bronze"))), switch), "gold") < 0.6
-    twice_the_capacity = with_traffic(replace(rack, traffic=rack.traffic[1:]), load=2)
-    assert run(twice_the_capacity, switch, slowdown=4)["worker_share"] > 0.85
+def test_weights_divide_the_turns_while_both_clients_wait(switch):
+    def golds_share(rack):
+        made = choices(report(rack, switch, 4))
+        contested = [kind for kind, earlier, later in made if 1 - kind in earlier + later]
+        return contested.count(0) / len(contested)
+
+    rack = example("fair-share", servers=2)
+    assert golds_share(rack) == pytest.approx(0.75, abs=0.08)
+    equal = Queue("gold", weight=1), Queue("bronze", weight=1)
+    assert golds_share(replace(rack, queues=equal)) == pytest.approx(0.5, abs=0.08)
 
 
 def test_each_application_stays_on_its_own_servers(switch):

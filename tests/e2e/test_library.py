@@ -6,7 +6,8 @@ from contextlib import asynccontextmanager
 import pytest
 
 from racksched import DeadlineExceeded, HandlerError, InputError, Overloaded
-from tests.support.tools import needs_testbed
+from tests.compiler.programs import needs_cc
+from tests.support.tools import needs_testbed, racksched_json
 
 pytestmark = needs_testbed
 
@@ -89,3 +90,27 @@ def test_plain_handlers_run_in_other_processes_and_survive_a_crash(start_rack):
             assert len({before, int(await client.call(b"")), os.getpid()}) == 3
 
     asyncio.run(main())
+
+
+@needs_cc
+def test_a_c_handler_that_crashes_takes_down_only_its_own_server(tmp_path):
+    (tmp_path / "code.c").write_text(
+        """#include <racksched.h>
+        #include <stdlib.h>
+        #include <string.h>
+        racksched_code handle_setup(const char *server, void **context) {
+            *context = strcmp(server, "s2") ? "well" : NULL;
+            return RACKSCHED_OK;
+        }
+        racksched_code handle(racksched_request *request, void *context) {
+            if (!context) abort();
+            return racksched_reply(request, context, 4);
+        }"""
+    )
+    (path := tmp_path / "rack.yaml").write_text(
+        "servers: 2\nworkers: 1\ntiming: {deadline: 1s}\nservices: [{handler: 'code.c:handle'}]\n"
+    )
+    flags = "--switch", "builtin", "--time-scale", 400, "--duration", 1
+    figures = racksched_json("run", path, *flags, status=1)
+    crashes = [each for each in figures["problems"] if "crashed" in each]
+    assert crashes == ["s2 crashed in its handler, with SIGABRT"] and figures["per_server"]["s1"]

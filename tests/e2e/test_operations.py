@@ -40,7 +40,7 @@ def background(*words):
 @contextmanager
 def rack_up(*flags):
     name = "--name", f"test-{secrets.token_hex(4)}"
-    with background("up", *flags, *name, "--json") as up:
+    with background("up", *flags, *name, "--time-scale", 200, "--json") as up:
         yield name, json.loads("".join(iter(up.stdout.readline, "}\n")) + "}")
 
 
@@ -54,6 +54,7 @@ def test_an_operator_can_watch_and_change_a_rack_that_is_up(tmp_path):
         assert racksched("server", "drain", "s2", *name).returncode == 0
         flags = "--duration", "0.5", "--load", "0.1", "--json"
         done = racksched("exec", *name, "c1", *RACKSCHED, "client", path, *flags)
+        assert json.loads(done.stdout)["time_scale"] == started["time_scale"]
         served = json.loads(done.stdout)["per_server"]
         assert served["s1"] > served["s2"] == 0
         assert racksched("exec", *name, "s1", "sh", "-c", "exit 7").returncode == 7
@@ -79,7 +80,7 @@ def test_an_operator_can_watch_and_change_a_rack_that_is_up(tmp_path):
 
 
 def test_agents_and_a_users_own_service_start_on_their_own(tmp_path):
-    (path := tmp_path / "rack.yaml").write_text("servers: 2\n")
+    (path := tmp_path / "rack.yaml").write_text("servers: 2\nhealth: {fail_open: false}\n")
     shout = sys.executable, ROOT / "examples/shout.py", path
     with rack_up(path, "--no-agents") as (name, _):
         wait_for(lambda: states(name) == {"s1": "down", "s2": "down"})

@@ -20,6 +20,7 @@ from tests.support.tools import (
     RACKSCHED,
     XDP,
     XDP_IN_FULL,
+    in_full,
     light_run,
     needs_testbed,
     needs_xdp,
@@ -42,7 +43,7 @@ def assert_clean(result, switch, servers):
 
 
 @pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2])
-@pytest.mark.parametrize("servers", [1, 5, 8])
+@pytest.mark.parametrize("servers", [5, *in_full(1, 8)])
 def test_multi_packet_requests_all_complete_on_one_server_each(switch, servers):
     result = light_run("run", "--servers", servers, "--packets", 3, "--switch", switch, *LIGHT)
     assert_clean(result, switch, servers)
@@ -81,7 +82,7 @@ def test_handed_back_requests_run_once(switch):
     assert result["hand_backs"] > 0
 
 
-@pytest.mark.parametrize("tracking", ["minimum", "work-left", "proactive"])
+@pytest.mark.parametrize("tracking", ["work-left", *in_full("minimum", "proactive")])
 @pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL])
 def test_every_tracking_mode_serves(tracking, switch):
     flags = "--servers", 2, "--workers", 2, "--tracking", tracking, "--duration", 1
@@ -89,7 +90,7 @@ def test_every_tracking_mode_serves(tracking, switch):
 
 
 @needs_xdp
-@pytest.mark.parametrize("endpoints", ["native", "python"])
+@pytest.mark.parametrize("endpoints", ["native", *in_full("python")])
 def test_xdp_serves_either_kind_of_ends_and_can_be_captured(endpoints, tmp_path):
     flags = ["--endpoints", endpoints, "--pcap", tmp_path / "run.pcap"] * (endpoints == "python")
     result = light_run("run", "--servers", 8, "--switch", "xdp", *flags, *LIGHT)
@@ -168,11 +169,22 @@ def processes_with(mark):
     return found
 
 
-@pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "SIGKILL", "the switch crashes"])
+@pytest.mark.parametrize("ending", ["SIGINT", "SIGKILL", *in_full("SIGTERM", "the switch crashes")])
 def test_nothing_is_left_however_a_run_ends(ending, tmp_path_factory):
     home, interfaces = tmp_path_factory.mktemp("x"), os.listdir("/sys/class/net")
     run = subprocess.Popen(
-        [*RACKSCHED, "run", "--servers", "2", "--switch", "builtin", "--duration", "120"],
+        [
+            *RACKSCHED,
+            "run",
+            "--servers",
+            "2",
+            "--switch",
+            "builtin",
+            "--duration",
+            "120",
+            "--time-scale",
+            "600",
+        ],
         env={**os.environ, "XDG_RUNTIME_DIR": str(home)},
         stderr=subprocess.PIPE,
         text=True,

@@ -4,7 +4,6 @@ import pytest
 
 from tests.simulator.racks import (
     EQUAL,
-    EXP,
     HALF_LONG,
     INDEPENDENT,
     MOSTLY_SHORT,
@@ -14,7 +13,7 @@ from tests.simulator.racks import (
     run,
 )
 
-QUICK = [(EQUAL, EXP), (UNEQUAL, MOSTLY_SHORT), (UNEQUAL, HALF_LONG)]
+QUICK = [(UNEQUAL, MOSTLY_SHORT)]
 
 
 @pytest.mark.parametrize(

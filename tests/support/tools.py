@@ -28,6 +28,10 @@ BMV2 = pytest.param("bmv2", marks=[needs_testbed, needs_bmv2])
 BMV2_IN_FULL = pytest.param("bmv2", marks=[needs_testbed, needs_bmv2, pytest.mark.full])
 
 
+def in_full(*values):
+    return [pytest.param(value, marks=pytest.mark.full) for value in values]
+
+
 def racksched(*arguments, **options):
     command = [*RACKSCHED, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)

@@ -18,7 +18,7 @@ from racksched.testbed.switches import has_bmv2
 from racksched.testbed.wiring import Wiring
 from tests.compiler.programs import lowered
 from tests.support.dataplane import BuiltinHarness, XdpHarness
-from tests.support.tools import RACKSCHED, ROOT, needs_testbed, needs_xdp, racksched
+from tests.support.tools import RACKSCHED, ROOT, in_full, needs_testbed, needs_xdp, racksched
 from tests.support.waiting import wait_for
 
 two_cpus = pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="this needs two CPUs")
@@ -26,7 +26,7 @@ UPLINK = {"address": "10.0.9.1", "mac": "02:00:00:00:09:01", "port": 9}
 
 
 @needs_xdp
-@pytest.mark.parametrize("policy", ["hash", "round-robin"])
+@pytest.mark.parametrize("policy", ["round-robin", *in_full("hash")])
 def test_python_xdp_and_bmv2_give_the_same_bytes_and_ports(request, policy):
     rack = load_rack(servers=5, clients=2, policy=policy, req_table={"slots": 8}, uplink=UPLINK)
     ours, others, rng = BuiltinHarness(rack), [XdpHarness(rack)], random.Random(policy)
@@ -88,6 +88,7 @@ def race(enough, *flags):
     return struct.unpack_from("QQQ", memory)
 
 
+@pytest.mark.full
 @needs_xdp
 @two_cpus
 def test_a_request_sent_from_two_cpus_at_once_is_never_split():
@@ -95,6 +96,7 @@ def test_a_request_sent_from_two_cpus_at_once_is_never_split():
     assert splits == 0 and together >= 1_000_000
 
 
+@pytest.mark.full
 @needs_xdp
 @two_cpus
 def test_it_is_split_with_the_lock_taken_out():

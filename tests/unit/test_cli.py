@@ -43,7 +43,7 @@ def scratch(tmp_path, monkeypatch):
         ("run --servers 4 --time-scale 1 --duration 60", "shorten --duration"),
         ("drill reconfigure --servers 2", "needs 6 servers"),
         ("agent --servers 2 --host s3", "choose from s1, s2"),
-        ("controller --servers 2 --target tofino", "needs switch.cpu_port"),
+        ("controller --servers 2 --target tofino", "needs switch.cpu_interface"),
     ],
 )
 def test_bad_input_gets_one_line_status_2_and_no_output(capsys, tmp_path, words, message):

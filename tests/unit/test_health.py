@@ -228,3 +228,18 @@ def test_neither_the_flag_nor_its_end_overrules_an_operator_and_add_does_not_ove
     rack.run(0.5)
     rack.controller.add("s2")
     assert rack.out() == {"s1": "drained", "s2": "stopping"}
+
+
+def test_a_server_that_has_answered_since_its_trial_gets_the_usual_patience():
+    rack = VirtualRack(
+        policy="round-robin", health={"back_off": "1s", "slow_start": "0s", "min_requests": 50}
+    )
+    rack.servers["s2"].failure_share = 1
+    while not rack.out():
+        rack.run(0.5, 80)
+    rack.servers["s2"].failure_share = 0
+    rack.run(4, 80)
+    assert rack.out() == {}
+    rack.servers["s2"].hangs = True
+    rack.run(3, 20)
+    assert rack.out() == {}

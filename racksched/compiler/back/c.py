@@ -8,6 +8,7 @@ in place of `consumed`, calls `p4_emit`, and sends to `egress`.
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import lru_cache
 from importlib.resources import files
 
 from racksched.compiler import ir
@@ -19,6 +20,7 @@ _SHARED = "struct packet *restrict p, struct state *restrict s"
 _FRAME = "const u8 *frame, const u8 *end"
 
 
+@lru_cache(maxsize=8)
 def to_c(program: ir.Program, shortcuts: bool = True) -> dict[str, str]:
     narrow = limbs.split_wide_values(program)
     return {
