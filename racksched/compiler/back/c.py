@@ -86,7 +86,7 @@ class _Writer(CodeWriter):
 
     def _locals(self, body: ir.Body) -> list[str]:
         own = dict.fromkeys(v for v in _mentioned(body) if not (v.header or v in self._members))
-        return [f"    u64 {safe(variable.name)} = 0;" for variable in own]
+        return [f"    P4_LOCAL {safe(variable.name)} = 0;" for variable in own]
 
     def _process(self) -> list[str]:
         body = self.program.body

@@ -40,7 +40,7 @@ class _Writer(CodeWriter):
         starts = {self.program.port: "port", self.program.length: "end - frame"}
         return [
             f"    if (frame + {self._touched} > end) return P4_NO_SHORTCUT;",
-            *(f"    u64 {safe(each.name)} = {starts.get(each, 0)};" for each in self._locals),
+            *(f"    P4_LOCAL {safe(each.name)} = {starts.get(each, 0)};" for each in self._locals),
             *body,
         ]
 

@@ -9,6 +9,7 @@ typedef unsigned long long u64;
 
 #define P4_INLINE static inline __attribute__((always_inline, unused))
 #define P4_LIKELY(condition) __builtin_expect(!!(condition), 1)
+#define P4_LOCAL __attribute__((unused)) u64
 #define P4_LINE __attribute__((aligned(64)))
 // The control plane changes a table by single stores, so each link is read exactly once.
 #define P4_LINK(place) (*(const volatile __typeof__(place) *)&(place))
