@@ -35,6 +35,10 @@ async def until(condition):
 
 async def drive(bench, folder):
     p4info, config = build_for_builtin(generate(load_rack(servers=2)))
+    # The program has no controller headers, and finsy wants to be told so.
+    for number, name in enumerate(("packet_in", "packet_out"), start=0x04000001):
+        preamble = p4info.controller_packet_metadata.add().preamble
+        preamble.id, preamble.name, preamble.alias = number, name, name
     (folder / "p4info.txtpb").write_text(str(p4info))
     options = fy.SwitchOptions(p4info=folder / "p4info.txtpb", p4blob=config, device_id=0)
     loop, wire = asyncio.get_running_loop(), bench.sockets[3]
@@ -46,7 +50,12 @@ async def drive(bench, folder):
             match=fy.P4TableMatch(port=SOFTWARE_CPU_PORT),
             action=fy.P4TableAction("accept_control", port=SOFTWARE_CPU_PORT),
         )
-        await first.insert([route(3), control])
+        routed = fy.P4TableEntry(
+            "macs",
+            match=fy.P4TableMatch(mac=int.from_bytes(FRAME[:6])),
+            action=fy.P4TableAction("NoAction"),
+        )
+        await first.insert([route(3), control, routed])
         (found,) = [each async for each in first.read(fy.P4TableEntry("route"))]
         assert (found.match, found.action) == (
             fy.P4TableMatch(address=(0x0A000900, 24)),
