@@ -51,8 +51,9 @@ def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
-@pytest.mark.parametrize("name", DRILLS)
+@pytest.mark.parametrize("name", NAMES)
 def test_each_drill_fails_without_its_remedy(name, switch):
     result = racksched_json("drill", name, *SHORT, "--switch", switch, "--without-remedy", status=1)
     broken = [promise for promise, held in result["promises"].items() if not held]

@@ -68,6 +68,7 @@ def test_the_example_runs_as_it_is(switch, name):
     assert (result["affinity_violations"], result["lost"], result["failed"]) == (0, 0, 0)
 
 
+@pytest.mark.full
 def test_with_their_own_queue_short_requests_pass_long_ones(switch):
     def passed(rack):
         """Times that a short request, and that a long one, was started before the other kind."""
@@ -81,6 +82,7 @@ def test_with_their_own_queue_short_requests_pass_long_ones(switch):
     assert passed(with_traffic(rack, queue=0)) == [0, 0]
 
 
+@pytest.mark.full
 def test_held_traffic_never_leaves_its_servers_and_the_rest_makes_way(switch):
     figures = run(example("locality"), switch, 4)
     assert on_first_four(figures, "held") == 1 and on_first_four(figures, "free") < 0.4
@@ -99,12 +101,14 @@ def share(figures, name):
     return figures["classes"][name]["worker_share"] / figures["worker_share"]
 
 
+@pytest.mark.full
 def test_the_high_priority_gets_the_workers(switch):
     rack = example("priority", servers=4)
     assert share(run(rack, switch, 6), "high") >= 0.9
     assert share(run(replace(rack, queues=(Queue("high"), Queue("low"))), switch), "high") < 0.65
 
 
+@pytest.mark.full
 def test_weights_divide_the_turns_while_both_clients_wait(switch):
     def golds_share(rack):
         made = choices(report(rack, switch, 4))
@@ -117,6 +121,7 @@ def test_weights_divide_the_turns_while_both_clients_wait(switch):
     assert golds_share(replace(rack, queues=equal)) == pytest.approx(0.5, abs=0.08)
 
 
+@pytest.mark.full
 def test_each_application_stays_on_its_own_servers(switch):
     figures = run(example("multi-app"), switch)
     assert on_first_four(figures, "search") == 1 and 0 < on_first_four(figures, "cache") < 0.4
@@ -125,6 +130,7 @@ def test_each_application_stays_on_its_own_servers(switch):
     )
 
 
+@pytest.mark.full
 def test_rocksdb_gives_the_right_values_for_nine_gets_to_a_scan(switch):
     pytest.importorskip("rocksdict")
     rack = example("rocksdb")
@@ -137,6 +143,7 @@ def test_rocksdb_gives_the_right_values_for_nine_gets_to_a_scan(switch):
     assert run(hasty, switch, 0.3, True)["completed"] == 0
 
 
+@pytest.mark.full
 def test_whole_connections_stay_on_one_server_with_valid_checksums(switch, tmp_path):
     figures = run(example("tcp"), switch, 4, pcap=tmp_path / "tcp.pcap")
     connections = defaultdict(list)
@@ -164,6 +171,7 @@ def test_whole_connections_stay_on_one_server_with_valid_checksums(switch, tmp_p
     )
 
 
+@pytest.mark.full
 def test_loads_and_entries_are_kept_right_through_the_detour(switch):
     rack = example("one-armed", workers="1,1,1,1,7,7,7,7")
     figures = run(with_traffic(rack, load=0.4), switch)

@@ -48,6 +48,7 @@ def states(name):
     return {each["name"]: each["state"] for each in racksched_json("status", *name)["servers"]}
 
 
+@pytest.mark.full
 def test_an_operator_can_watch_and_change_a_rack_that_is_up(tmp_path):
     (path := tmp_path / "rack.yaml").write_text("servers: 3\ntiming: {dead_after: 30s}\n")
     with rack_up(path, "--metrics", 0) as (name, started):
@@ -79,6 +80,7 @@ def test_an_operator_can_watch_and_change_a_rack_that_is_up(tmp_path):
         assert "is up already" in racksched("up", path, *name).stderr
 
 
+@pytest.mark.full
 def test_agents_and_a_users_own_service_start_on_their_own(tmp_path):
     (path := tmp_path / "rack.yaml").write_text("servers: 2\nhealth: {fail_open: false}\n")
     shout = sys.executable, ROOT / "examples/shout.py", path
@@ -143,6 +145,7 @@ def test_an_unreachable_switch_gets_a_clear_error(tmp_path):
     assert "is the switch running" in done.stderr
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("switch", [BUILTIN, BMV2])
 def test_p4runtime_can_use_tls(switch, tmp_path):
     cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"

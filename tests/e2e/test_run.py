@@ -15,7 +15,6 @@ from racksched.layers import PacketType, RackSched
 from racksched.testbed.run import RunOptions, run_rack
 from tests.support.tools import (
     BMV2,
-    BMV2_IN_FULL,
     BUILTIN,
     RACKSCHED,
     XDP,
@@ -57,7 +56,8 @@ def test_so_do_they_at_the_default_load_and_length(switch, servers):
     assert_clean(result, switch, servers)
 
 
-@pytest.mark.parametrize("switch", [BUILTIN, BMV2_IN_FULL])
+@pytest.mark.full
+@pytest.mark.parametrize("switch", [BUILTIN, BMV2])
 def test_client_and_agents_can_run_on_scapy(switch):
     flags = (
         "--servers",
@@ -74,7 +74,8 @@ def test_client_and_agents_can_run_on_scapy(switch):
     assert_clean(light_run("run", *flags, "--switch", switch), switch, 2)
 
 
-@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
+@pytest.mark.full
+@pytest.mark.parametrize("switch", [BUILTIN, XDP, BMV2])
 def test_handed_back_requests_run_once(switch):
     flags = "--workers", "1,1,2", "--policy", "idle-first", "--load", 0.9, "--duration", 2
     result = light_run("run", *flags, "--time-scale", 400, "--switch", switch)
@@ -82,15 +83,17 @@ def test_handed_back_requests_run_once(switch):
     assert result["hand_backs"] > 0
 
 
-@pytest.mark.parametrize("tracking", ["work-left", *in_full("minimum", "proactive")])
-@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL])
+@pytest.mark.full
+@pytest.mark.parametrize("tracking", ["work-left", "minimum", "proactive"])
+@pytest.mark.parametrize("switch", [BUILTIN, XDP])
 def test_every_tracking_mode_serves(tracking, switch):
     flags = "--servers", 2, "--workers", 2, "--tracking", tracking, "--duration", 1
     assert_clean(light_run("run", *flags, "--time-scale", 400, "--switch", switch), switch, 2)
 
 
+@pytest.mark.full
 @needs_xdp
-@pytest.mark.parametrize("endpoints", ["native", *in_full("python")])
+@pytest.mark.parametrize("endpoints", ["native", "python"])
 def test_xdp_serves_either_kind_of_ends_and_can_be_captured(endpoints, tmp_path):
     flags = ["--endpoints", endpoints, "--pcap", tmp_path / "run.pcap"] * (endpoints == "python")
     result = light_run("run", "--servers", 8, "--switch", "xdp", *flags, *LIGHT)
@@ -112,6 +115,7 @@ def test_a_run_that_cannot_offer_its_load_says_so_and_fails():
     assert done.returncode == 1 and "of the load was offered" in done.stderr
 
 
+@pytest.mark.full
 def test_two_runs_side_by_side_get_the_same_arrivals():
     def run(policy):
         figures = light_run("run", "--servers", 2, "--policy", policy, *LIGHT)

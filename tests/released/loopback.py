@@ -20,9 +20,14 @@ def switch_socket():
         yield switch
 
 
+@contextmanager
 def start(code, role, switch):
     command = code.python(peer.__file__, role, switch.getsockname()[1])
-    return running(command, stderr=subprocess.DEVNULL if role == "server" else None)
+    with running(command, stderr=subprocess.DEVNULL if role == "server" else None) as process:
+        try:
+            yield process
+        finally:
+            process.kill()  # asked politely, a server stays for its peer's long retries
 
 
 def receive(switch):

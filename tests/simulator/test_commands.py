@@ -110,6 +110,7 @@ def test_a_knee_is_where_a_steady_curve_crosses_the_limit():
     assert [knee_load(points, limit) for limit in (50, 200, 350)] == [0, 0.6, 0.7]
 
 
+@pytest.mark.full
 @needs_testbed
 def test_a_testbed_sweep_gives_latencies_at_the_racks_own_scale(tmp_path):
     flags = "--servers", 2, "--workload", "fixed(50)", "--policy", "random", "--load", 0.2
@@ -121,7 +122,7 @@ def test_a_testbed_sweep_gives_latencies_at_the_racks_own_scale(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "names", [("locality", "priority"), pytest.param(tuple(FIGURES), marks=pytest.mark.full)]
+    "names", [("priority",), pytest.param(tuple(FIGURES), marks=pytest.mark.full)]
 )
 def test_each_figure_comes_with_its_points(command, tmp_path, names):
     assert command("figures", *names, "--requests", 5000)[0] == 0

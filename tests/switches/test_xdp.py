@@ -109,6 +109,7 @@ clients: [{name: c1, interface: link1}]
 """
 
 
+@pytest.mark.full
 @needs_xdp
 @needs_testbed
 def test_the_switch_command_serves_refuses_a_taken_interface_and_always_detaches(tmp_path):
