@@ -108,6 +108,17 @@ def test_a_hand_back_moves_the_entry_once(make_switch):
     assert (switch.request(7, PacketType.RETRY), switch.entries()) == ("s2", [7])
 
 
+@pytest.mark.parametrize("chosen", ["s1", "s2"])
+def test_a_hand_back_comes_from_the_anycast_address_so_its_sender_can_take_it(make_switch, chosen):
+    switch = make_switch(policy="idle-first")
+    switch.prefer("s1")
+    switch.request(7)
+    switch.reply(chosen, 90, load=9, flags=FLAG_IDLE)
+    output = switch.reply("s1", 7, PacketType.HAND_BACK, hand_backs=1)
+    assert switch.server_reached(output) == chosen
+    assert output[1]["IP"].src == switch.rack.services[0].address
+
+
 def test_each_queue_has_its_own_loads(make_switch):
     switch = make_switch(**RICH)
     switch.report("s1", 9, queue=0)
