@@ -6,8 +6,8 @@ from scapy.layers.l2 import ARP, Ether
 
 from racksched.codegen.contract import ControlOp
 from racksched.controller.registers import control_frame
-from racksched.layers import PacketType, RackSched
-from tests.support.dataplane import BuiltinHarness
+from racksched.layers import RackSched
+from tests.support.dataplane import BuiltinHarness, mangled_frames
 from tests.support.tools import needs_bmv2, needs_testbed
 
 TCP_SERVICE = [{"name": "web", "protocol": "tcp"}]
@@ -177,19 +177,9 @@ def test_bmv2_and_the_builtin_switch_give_the_same_bytes_and_ports(bmv2, policy)
     rack = load_rack(servers=5, clients=2, policy=policy, req_table={"slots": 8}, uplink=UPLINK)
     real, ours, rng = bmv2(rack), BuiltinHarness(rack), random.Random(policy)
     forwarded = 0
-    for step in range(800):
-        kind, request_id = rng.choice(list(PacketType)), rng.randrange(12)
-        if kind < PacketType.REPLY:
-            host, frame = rack.clients[0], bytearray(bytes(ours.request_packet(request_id, kind)))
-        else:
-            host = rng.choice(rack.servers)
-            frame = bytearray(bytes(ours.reply_packet(host.name, request_id, kind)))
-        if rng.random() < 0.4:
-            frame[rng.randrange(12, len(frame))] = rng.randrange(256)
-        if rng.random() < 0.1:
-            del frame[rng.randrange(18, len(frame)) :]
-        outputs = ours.outputs(bytes(frame), int(host.port))
-        assert real.outputs(bytes(frame), int(host.port)) == outputs, (step, frame.hex())
+    for step, (frame, port) in enumerate(mangled_frames(ours, rng)):
+        outputs = ours.outputs(frame, port)
+        assert real.outputs(frame, port) == outputs, (step, frame.hex())
         forwarded += bool(outputs)
     assert real.slots() == ours.slots()
     assert 400 < forwarded < 800

@@ -204,3 +204,21 @@ class WiredHarness(Harness):
             while (received := self._receive(30))[1][-4:] != socket.inet_aton(self.MARKER):
                 outputs.append(received)
         return [*outputs, *iter(lambda: self._receive(0), None)]
+
+
+def mangled_frames(harness, rng):
+    """Packets of every type with their ports, some with a byte changed or cut short."""
+    rack = harness.rack
+    for _ in range(800):
+        kind, request_id = rng.choice(list(PacketType)), rng.randrange(12)
+        if kind < PacketType.REPLY:
+            host = rack.clients[0]
+            frame = bytearray(bytes(harness.request_packet(request_id, kind)))
+        else:
+            host = rng.choice(rack.servers)
+            frame = bytearray(bytes(harness.reply_packet(host.name, request_id, kind)))
+        if rng.random() < 0.4:
+            frame[rng.randrange(12, len(frame))] = rng.randrange(256)
+        if rng.random() < 0.1:
+            del frame[rng.randrange(18, len(frame)) :]
+        yield bytes(frame), int(host.port)

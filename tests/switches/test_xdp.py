@@ -11,13 +11,12 @@ import pytest
 
 from racksched import load_rack
 from racksched.base.localrpc import runtime_folder
-from racksched.layers import PacketType
 from racksched.switches.xdp.program import XdpProgram, build, c_files
 from racksched.testbed.network import Network
 from racksched.testbed.switches import has_bmv2
 from racksched.testbed.wiring import Wiring
 from tests.compiler.programs import lowered
-from tests.support.dataplane import BuiltinHarness, XdpHarness
+from tests.support.dataplane import BuiltinHarness, XdpHarness, mangled_frames
 from tests.support.tools import RACKSCHED, ROOT, in_full, needs_testbed, needs_xdp, racksched
 from tests.support.waiting import wait_for
 
@@ -32,20 +31,10 @@ def test_python_xdp_and_bmv2_give_the_same_bytes_and_ports(request, policy):
     ours, others, rng = BuiltinHarness(rack), [XdpHarness(rack)], random.Random(policy)
     others += [request.getfixturevalue("bmv2")(rack)] if has_bmv2() else []
     forwarded = 0
-    for step in range(800):
-        kind, request_id = rng.choice(list(PacketType)), rng.randrange(12)
-        if kind < PacketType.REPLY:
-            host, frame = rack.clients[0], bytearray(bytes(ours.request_packet(request_id, kind)))
-        else:
-            host = rng.choice(rack.servers)
-            frame = bytearray(bytes(ours.reply_packet(host.name, request_id, kind)))
-        if rng.random() < 0.4:
-            frame[rng.randrange(12, len(frame))] = rng.randrange(256)
-        if rng.random() < 0.1:
-            del frame[rng.randrange(18, len(frame)) :]
-        output = ours.transmit(bytes(frame), int(host.port))
+    for step, (frame, port) in enumerate(mangled_frames(ours, rng)):
+        output = ours.transmit(frame, port)
         for other in others:
-            assert other.transmit(bytes(frame), int(host.port)) == output, (step, frame.hex())
+            assert other.transmit(frame, port) == output, (step, frame.hex())
         forwarded += output is not None
     assert all(other.slots() == ours.slots() for other in others) and 400 < forwarded < 800
 
