@@ -41,6 +41,7 @@ def declare_lookup(table: TableLayout) -> str:
 {returns}record_{name}(const struct state *s, u64 number) {{
     const struct {name}_record *record = &s->{name}.records[number % {table.records}];
     P4_OPAQUE(record);
+    if (!record) __builtin_unreachable();
     return record;
 }}
 

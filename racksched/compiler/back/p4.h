@@ -16,7 +16,8 @@ typedef unsigned long long u64;
 
 #ifdef __bpf__
 // Keeps the check that follows, which the verifier needs even where the compiler does not.
-#define P4_OPAQUE(value) __asm__ volatile("" : "+r"(value))
+// It is not volatile, since no load could then be kept across it.
+#define P4_OPAQUE(value) __asm__("" : "+r"(value))
 // The kernel allows unaligned access, but clang would go byte by byte if it knew of it.
 #define P4_ANYWHERE __attribute__((may_alias))
 #else
