@@ -80,6 +80,7 @@ def _v1model(plan: Plan) -> Iterator[Variable]:
         yield Variable("bit<1>", "floods", "so egress drops the sender's copy")
     if plan.levels:
         yield Variable("bit<16>", "old_stamp", "")
+        yield Variable("port_t", "first_port", "a resubmit clears std's", survives_resubmit=True)
     if plan.resubmits:
         yield Variable("bit<16>", "carried", "from the first pass", survives_resubmit=True)
 

@@ -259,3 +259,12 @@ def test_a_damaged_program_runs_or_gets_a_clear_error(files, rng):
         assert re.match(r"\w+\.p4:\d+: ", str(error))
     else:
         assert pipeline.process(bytes(80), 1) is None or name != ENTRY_FILE
+
+
+@pytest.mark.parametrize("back_end", BACK_ENDS)
+def test_a_resubmitted_packet_loses_its_port_as_on_bmv2(back_end):
+    body = """
+        if (s.instance_type == 0) { resubmit_preserving_field_list(1); }
+        hdr.h.a = s.ingress_port[7:0]; s.egress_spec = 1;
+    """
+    assert back_end(lowered(body)).outputs(b"\7\2", 5) == [(1, b"\0\2")]

@@ -137,7 +137,8 @@ class V1Model(Architecture):
         clear(code, hdr)
         clear(code, std)
         code.assign(self._resubmit_list, _NO_LIST)
-        code.assign(field(std, "ingress_port"), self.port)
+        # BMv2 keeps no standard metadata through a resubmit, not even the port.
+        code.assign(field(std, "ingress_port"), 0 if kind == _RESUBMITTED else self.port)
         code.assign(field(std, "packet_length"), self.frame.length)
         code.assign(field(std, "instance_type"), kind)
         self.run(parser, self.frame.packet_in(), hdr, meta, std)
