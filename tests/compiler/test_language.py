@@ -267,4 +267,4 @@ def test_a_resubmitted_packet_loses_its_port_as_on_bmv2(back_end):
         if (s.instance_type == 0) { resubmit_preserving_field_list(1); }
         hdr.h.a = s.ingress_port[7:0]; s.egress_spec = 1;
     """
-    assert back_end(lowered(body)).outputs(b"\7\2", 5) == [(1, b"\0\2")]
+    assert back_end(lowered(body)).process(b"\7\2", 5) == (1, b"\0\2")
