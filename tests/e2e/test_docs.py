@@ -42,7 +42,7 @@ def marked(line):
 # A session with a rack that is up has a test of its own, and the rest need hardware or `make`.
 ALONE = [
     line
-    for line in commands(PAGES.keys() - {"operations.md"}) + commands(["operations.md"])[-1:]
+    for line in commands(PAGES.keys() - {"operations.md"})
     if "# on " not in line and line.split()[1] != "figures"
 ]
 
@@ -70,7 +70,7 @@ def test_each_command_succeeds(shell, line):
 
 @needs_testbed
 def test_the_operators_session_succeeds(shell):
-    first, *rest = commands(["operations.md"])[:-1]
+    first, *rest = commands(["operations.md"])
     with shell(first.removesuffix("&")) as up:
         try:
             wait_for(lambda: shell(rest[0]).wait() == 0)
