@@ -21,11 +21,10 @@ class Forecast:
         return (self._workers.waiting(queue) + 1) * self.mean_cost[queue] / self._workers.count
 
     def wait_to_hand_back(self, queue: int) -> float:
-        """A queue that has finished nothing yet has no mean, and goes by what is running."""
-        if self._seen[queue]:
-            return self.wait(queue)
-        workers = self._workers
-        return (workers.waiting(queue) + 1) * workers.longest_run() / workers.count
+        """When every running job has outlasted the mean, or there is none yet, it goes by them."""
+        workers, ages = self._workers, self._workers.ages() or [0.0]
+        each = max(self.mean_cost[queue], min(ages)) if self._seen[queue] else max(ages)
+        return (workers.waiting(queue) + 1) * each / workers.count
 
     def to_refuse(self, job: Job, now: float) -> Job | None:
         """None if a new job can finish in time. Otherwise the job itself, or one in its way.

@@ -55,10 +55,10 @@ class Workers:
     def is_running(self, job: Job) -> bool:
         return job in self._running
 
-    def longest_run(self) -> float:
-        """The most time that any running job has had."""
+    def ages(self) -> list[float]:
+        """The time that each running job has had."""
         now = time.monotonic()
-        return max((job.used + now - job.since for job in self._running), default=0.0)
+        return [job.used + now - job.since for job in self._running]
 
     def oldest_unstarted(self, queue: int) -> Job | None:
         return next((job for job in self._queues.waiting(queue) if not job.started), None)

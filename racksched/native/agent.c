@@ -115,11 +115,11 @@ static void admit(rs_agent *agent, rs_record *record, double now) {
     }
 }
 
-// A queue that has finished nothing yet has no mean, and goes by what is running.
+// When every running job has outlasted the mean, or there is none yet, it goes by them.
 static bool wait_is_long(const rs_agent *agent, unsigned queue, double now) {
     const rs_workers *workers = &agent->workers;
-    double each =
-        agent->costs_seen[queue] ? agent->mean_cost[queue] : rs_workers_longest_run(workers, now);
+    rs_ages ages = rs_workers_ages(workers, now);
+    double each = agent->costs_seen[queue] ? fmax(agent->mean_cost[queue], ages.least) : ages.most;
     return (workers->lanes[queue].length + 1) * each / workers->count >=
            agent->settings->hand_back_wait;
 }

@@ -108,11 +108,13 @@ bool rs_workers_should_yield(const rs_workers *workers, const rs_job *job, doubl
     return due && now < job->deadline;
 }
 
-double rs_workers_longest_run(const rs_workers *workers, double now) {
-    double longest = 0;
-    for (rs_link *at = workers->running.next; at != &workers->running; at = at->next)
-        longest = fmax(longest, rs_job_at(at)->used + now - rs_job_at(at)->since);
-    return longest;
+rs_ages rs_workers_ages(const rs_workers *workers, double now) {
+    rs_ages ages = {.least = INFINITY};
+    for (rs_link *at = workers->running.next; at != &workers->running; at = at->next) {
+        double age = rs_job_at(at)->used + now - rs_job_at(at)->since;
+        ages = (rs_ages){fmin(ages.least, age), fmax(ages.most, age)};
+    }
+    return ages;
 }
 
 rs_job *rs_workers_oldest_unstarted(const rs_workers *workers, unsigned queue) {

@@ -52,7 +52,10 @@ double rs_workers_slice_end(const rs_workers *workers, const rs_job *job);
 rs_job *rs_workers_outranked(const rs_workers *workers);
 // Whether a running job that is still wanted has used its quantum, or is outranked.
 bool rs_workers_should_yield(const rs_workers *workers, const rs_job *job, double now);
-// The most time that any running job has had.
-double rs_workers_longest_run(const rs_workers *workers, double now);
+// The time that the running jobs have had.
+typedef struct {
+    double least, most;
+} rs_ages;
+rs_ages rs_workers_ages(const rs_workers *workers, double now);
 rs_job *rs_workers_oldest_unstarted(const rs_workers *workers, unsigned queue);
 double rs_workers_work_left(const rs_workers *workers, unsigned queue, double now);

@@ -68,8 +68,11 @@ def _hands_back(w: World, job: Record) -> bool:
     movable = flow.packets == 1 and flow.steps == 1 and not job.retried
     if not movable or job.hand_backs >= w.rules.hand_backs:
         return False
-    line = _line(w, job)
-    wait = (line.length + 1) * line.mean_size / w.stations[job.station].workers
+    line, station, youngest = _line(w, job), w.stations[job.station], NEVER
+    for slot in range(station.first_worker, station.first_worker + station.workers):
+        running = w.jobs[w.workers[slot].job]
+        youngest = min(youngest, running.size - running.left + w.run.now - w.workers[slot].started)
+    wait = (line.length + 1) * max(line.mean_size, youngest) / station.workers
     return bool(wait >= w.rules.hand_back_wait)
 
 

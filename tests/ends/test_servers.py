@@ -214,6 +214,17 @@ def test_a_request_that_was_handed_back_runs_only_when_given_again(start):
     assert switch.lines(Happened.STARTED) == [1, 2]
 
 
+def test_a_server_of_short_requests_hands_back_while_a_long_one_holds_it(start):
+    switch = start(policy="idle-first", k=1, hand_backs=1, link_delay="5ms")
+    switch.send(1)
+    assert switch.answers(1) == [(1, Status.OK)]
+    switch.hold(2)
+    switch.send(3, type=PacketType.RETRY, **within(0.1))
+    assert switch.answers(1) == [(3, Status.EXPIRED)]
+    switch.send(4)
+    assert switch.receive().type == PacketType.HAND_BACK
+
+
 def test_neither_a_retry_nor_a_request_at_its_limit_is_handed_back(start):
     switch = start(policy="idle-first", k=1, hand_backs=1)
     switch.hold(1)
