@@ -112,3 +112,9 @@ def test_every_link_leads_somewhere():
     for path in PAGES.values():
         for target in re.findall(r"\]\((?!http)([^)#]+)", path.read_text()):
             assert (path.parent / target).exists(), (path.name, target)
+
+
+def test_the_tofino_page_says_what_a_switch_needs_beyond_open_p4studio():
+    text = PAGES["tofino.md"].read_text()
+    needs = ("board support package", "SerDes drivers", "Ubuntu 24.04", "has run on hardware")
+    assert [each for each in needs if each not in text] == []
