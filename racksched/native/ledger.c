@@ -4,8 +4,7 @@ bool rs_ledger_init(rs_ledger *ledger, size_t records, double max_age) {
     size_t buckets = 1;
     while (buckets < records)
         buckets *= 2;
-    *ledger = (rs_ledger){
-        .buckets = calloc(buckets, sizeof(rs_record *)), .mask = buckets - 1, .max_age = max_age};
+    *ledger = (rs_ledger){.buckets = calloc(buckets, sizeof(rs_record *)), .max_age = max_age};
     rs_list_init(&ledger->recency);
     return ledger->buckets && rs_pool_init(&ledger->records, sizeof(rs_record), records) &&
            rs_pool_init(&ledger->pieces, sizeof(rs_piece), RS_MAX_BYTES / sizeof(rs_piece));
@@ -24,16 +23,37 @@ static bool same_key(const rs_header *a, const rs_header *b) {
            a->client_address == b->client_address;
 }
 
-// The pointer to the record with this key, or to the NULL at the end of its bucket.
-static rs_record **place_of(const rs_ledger *ledger, const rs_header *header) {
+static size_t hash_of(const rs_header *header) {
     uint64_t caller = (uint64_t)header->client_address << 32 | (uint64_t)header->client_port << 16 |
                       (uint64_t)(header->client_id ^ header->step_index << 8);
     // A caller's IDs count up, so neighbours in time share cache lines.
-    size_t bucket = (caller * 0x9E3779B97F4A7C15U >> 40) + header->request_id;
-    rs_record **place = &ledger->buckets[bucket & ledger->mask];
+    return (caller * 0x9E3779B97F4A7C15U >> 40) + header->request_id;
+}
+
+// The pointer to the record with this key, or to the NULL at the end of its bucket.
+static rs_record **place_of(const rs_ledger *ledger, const rs_header *header) {
+    rs_record **place = &ledger->buckets[hash_of(header) & ledger->mask];
     while (*place && !same_key(&(*place)->header, header))
         place = &(*place)->same_bucket;
     return place;
+}
+
+// Only as many buckets are used as the records need, or rising IDs would touch every page.
+static void double_buckets(rs_ledger *ledger) {
+    size_t half = ledger->mask + 1;
+    ledger->mask |= half;
+    for (size_t low = 0; low < half; low++) {
+        for (rs_record **place = &ledger->buckets[low]; *place;) {
+            rs_record *record = *place;
+            if (hash_of(&record->header) & half) {
+                *place = record->same_bucket;
+                record->same_bucket = ledger->buckets[low + half];
+                ledger->buckets[low + half] = record;
+            } else {
+                place = &record->same_bucket;
+            }
+        }
+    }
 }
 
 rs_record *rs_ledger_find(const rs_ledger *ledger, const rs_header *header) {
@@ -89,6 +109,8 @@ rs_record *rs_ledger_open(rs_ledger *ledger, const rs_header *header, double now
         record = rs_pool_take(&ledger->records);
         if (!record)
             return NULL;
+        if (ledger->records.touched > ledger->mask + 1)
+            double_buckets(ledger);
         *record = (rs_record){.header = *header};
         *place_of(ledger, header) = record;
         rs_list_append(&ledger->recency, &record->recency);

@@ -145,7 +145,7 @@ class XdpHarness(BuiltinHarness):
 class Bench:
     """A switch process with a bare cable on each port, and our socket at each far end."""
 
-    PORTS = range(1, 17)
+    PORTS = range(1, 19)
     WIRING = Wiring(cables=[(f"near{port}", f"far{port}") for port in PORTS], xdp=True)
 
     def __init__(self, network, switch, extra=(), address=None):
