@@ -31,9 +31,9 @@ void rs_agent_free(rs_agent *agent) {
 static void turn_away(rs_agent *agent, rs_record *record, uint8_t status, const char *why,
                       uint64_t *count, double now) {
     if (record->stage == RS_ADMITTED)
-        rs_workers_remove(&agent->workers, &record->job, now);
-    if (record->job.owner)
-        agent->dropped(agent, &record->job);
+        rs_workers_remove(&agent->workers, record->job, now);
+    if (record->job && record->job->owner)
+        agent->dropped(agent, record->job);
     ++*count;
     rs_send_answer(agent, record, status, (const uint8_t *)why, strlen(why), false, now);
 }
@@ -45,8 +45,8 @@ static void refuse_as_late(rs_agent *agent, rs_record *record, double now) {
 
 static void expire(rs_agent *agent, rs_record *record, double now) {
     rs_counts *counts = &agent->server->counts;
-    turn_away(agent, record, RS_EXPIRED, "",
-              record->job.started ? &counts->cancelled : &counts->expired, now);
+    bool started = record->job && record->job->started;
+    turn_away(agent, record, RS_EXPIRED, "", started ? &counts->cancelled : &counts->expired, now);
 }
 
 // Gives free workers what is still worth running. False if they found nothing.
@@ -95,19 +95,18 @@ static void admit(rs_agent *agent, rs_record *record, double now) {
     const rs_settings *settings = agent->settings;
     rs_counts *counts = &agent->server->counts;
     uint8_t queue = record->header.queue;
-    record->job = (rs_job){.queue = queue,
-                           .cost = agent->cost ? agent->cost(agent, &record->message)
-                                               : agent->mean_cost[queue],
-                           .deadline = now + rs_time_left(&record->header)};
+    double cost = agent->cost ? agent->cost(agent, &record->message) : agent->mean_cost[queue];
+    rs_job job = {.queue = queue, .cost = cost, .deadline = now + rs_time_left(&record->header)};
     if (now - agent->leaving_since > settings->deadline) {
         turn_away(agent, record, RS_OVERLOADED, RS_REFUSED_LEAVING, &counts->refused_leaving, now);
     } else if (agent->workers.lanes[queue].length >= settings->max_queue) {
         turn_away(agent, record, RS_OVERLOADED, "", &counts->refused_queue_full, now);
-    } else if (!make_time_for(agent, &record->job, now)) {
+    } else if (!make_time_for(agent, &job, now)) {
         refuse_as_late(agent, record, now);
     } else {
         record->stage = RS_ADMITTED;
-        rs_workers_submit(&agent->workers, &record->job, now);
+        rs_ledger_give_job(&agent->ledger, record, job);
+        rs_workers_submit(&agent->workers, record->job, now);
         dispatch(agent, now);
         // Until a new or returning server has replied, the switch would read its load as 0.
         if (now - agent->last_reply > settings->deadline)
@@ -152,8 +151,8 @@ static void collect(rs_agent *agent, rs_record *record, const rs_packet *packet,
 }
 
 static void cancel(rs_agent *agent, rs_record *record, double now) {
-    if (record->stage == RS_ADMITTED && record->job.running)
-        record->job.deadline = now; // only the application can stop it
+    if (record->stage == RS_ADMITTED && record->job->running)
+        record->job->deadline = now; // only the application can stop it
     else
         expire(agent, record, now);
 }

@@ -7,12 +7,14 @@ bool rs_ledger_init(rs_ledger *ledger, size_t records, double max_age) {
     *ledger = (rs_ledger){.buckets = calloc(buckets, sizeof(rs_record *)), .max_age = max_age};
     rs_list_init(&ledger->recency);
     return ledger->buckets && rs_pool_init(&ledger->records, sizeof(rs_record), records) &&
+           rs_pool_init(&ledger->tasks, sizeof(rs_task), records) &&
            rs_pool_init(&ledger->pieces, sizeof(rs_piece), RS_MAX_BYTES / sizeof(rs_piece));
 }
 
 void rs_ledger_free(rs_ledger *ledger) {
     free(ledger->buckets);
     rs_pool_free(&ledger->records);
+    rs_pool_free(&ledger->tasks);
     rs_pool_free(&ledger->pieces);
 }
 
@@ -117,6 +119,19 @@ rs_record *rs_ledger_open(rs_ledger *ledger, const rs_header *header, double now
     }
     record->touched = now;
     return record;
+}
+
+// There is a task for every record, so one is always free.
+void rs_ledger_give_job(rs_ledger *ledger, rs_record *record, rs_job job) {
+    rs_task *task = rs_pool_take(&ledger->tasks);
+    *task = (rs_task){.job = job, .record = record};
+    record->job = &task->job;
+}
+
+void rs_ledger_end_job(rs_ledger *ledger, rs_record *record) {
+    if (record->job)
+        rs_pool_give(&ledger->tasks, rs_task_of(record->job));
+    record->job = NULL;
 }
 
 void rs_ledger_make_room(rs_ledger *ledger, size_t pieces, const rs_record *spared) {

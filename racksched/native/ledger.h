@@ -14,25 +14,33 @@ typedef struct rs_record {
     uint8_t handed_back; // `hand_backs` as this server last sent it
     double touched;
     rs_message message; // the request, and then its answer
-    rs_job job;
-    double work; // the application's to use
+    rs_job *job;        // only while it is admitted, since most records are of answered requests
 } rs_record;
 
 typedef struct {
-    rs_pool records, pieces;
+    rs_job job;
+    rs_record *record;
+    double work; // the application's to use
+} rs_task;
+
+typedef struct {
+    rs_pool records, tasks, pieces;
     rs_record **buckets;
     size_t mask;
     rs_link recency; // the least recent first
     double max_age;
 } rs_ledger;
 
-static inline rs_record *rs_record_of(rs_job *job) { return RS_OWNER(job, rs_record, job); }
+static inline rs_task *rs_task_of(rs_job *job) { return RS_OWNER(job, rs_task, job); }
+static inline rs_record *rs_record_of(rs_job *job) { return rs_task_of(job)->record; }
 
 bool rs_ledger_init(rs_ledger *ledger, size_t records, double max_age);
 void rs_ledger_free(rs_ledger *ledger);
 rs_record *rs_ledger_find(const rs_ledger *ledger, const rs_header *header);
 // Finds or makes the record. NULL only if every record is of an admitted request.
 rs_record *rs_ledger_open(rs_ledger *ledger, const rs_header *header, double now);
+void rs_ledger_give_job(rs_ledger *ledger, rs_record *record, rs_job job);
+void rs_ledger_end_job(rs_ledger *ledger, rs_record *record);
 // Forgets the least recent, other than `spared`, until `pieces` are free or none can go.
 void rs_ledger_make_room(rs_ledger *ledger, size_t pieces, const rs_record *spared);
 bool rs_ledger_all_answered(const rs_ledger *ledger, const rs_header *header);

@@ -72,6 +72,7 @@ static void send_pieces(rs_agent *agent, const rs_record *record, unsigned first
 void rs_send_answer(rs_agent *agent, rs_record *record, uint8_t status, const uint8_t *payload,
                     size_t size, bool idle, double now) {
     rs_ledger *ledger = &agent->ledger;
+    rs_ledger_end_job(ledger, record);
     rs_message_clear(&record->message, &ledger->pieces);
     unsigned count = rs_piece_count(size, agent->server->room, 1);
     if (size > sizeof record->message.short_bytes && count <= RS_MAX_PACKETS)

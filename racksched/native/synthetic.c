@@ -22,14 +22,13 @@ int rs_synthetic_init(rs_synthetic *server, const rs_settings *settings, rs_serv
 }
 
 static double work_end(rs_synthetic *server, rs_job *job) {
-    rs_record *record = rs_record_of(job);
-    if (record->work == 0 && !server->ailment->fails) {
+    rs_task *task = rs_task_of(job);
+    if (task->work == 0 && !server->ailment->fails) {
         if (isnan(server->slow_until))
             server->slow_until = job->since + server->ailment->slow_for;
-        record->work =
-            job->cost * (job->since < server->slow_until ? server->ailment->slowdown : 1);
+        task->work = job->cost * (job->since < server->slow_until ? server->ailment->slowdown : 1);
     }
-    return job->since + record->work - job->used;
+    return job->since + task->work - job->used;
 }
 
 // The running job that next needs attention, and when.
