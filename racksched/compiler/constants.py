@@ -63,7 +63,11 @@ def step(statement: ir.Statement, known: Known) -> ir.Statement:
 def _shared(ways: list[Known]) -> Known | None:
     if not ways:
         return None
-    return {v: c for v, c in ways[0].items() if all(other.get(v) == c for other in ways[1:])}
+    shared = dict(ways[0])
+    for other in ways[1:]:
+        # Most are the very same object, which is much quicker to see.
+        shared = {v: c for v, c in shared.items() if (its := other.get(v)) is c or its == c}
+    return shared
 
 
 class Folder:

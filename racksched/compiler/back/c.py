@@ -125,6 +125,11 @@ class _Writer(CodeWriter):
             *lines,
             "}\n",
         ]
+        inner = (each for each in ir.walk(block.body) if isinstance(each, ir.Block))
+        # Only the innermost, since a chain of calls must share one small stack.
+        if block.kind == "control" and not any(each.kind == "control" for each in inner):
+            self._functions += [f"P4_APART({name})\n"]
+            name = f"p4_apart_{name}"
         yield f"{name}(p, s{', frame, end' * parses});"
 
     def leave(self) -> str:

@@ -20,10 +20,20 @@ typedef unsigned long long u64;
 #define P4_OPAQUE(value) __asm__("" : "+r"(value))
 // The kernel allows unaligned access, but clang would go byte by byte if it knew of it.
 #define P4_ANYWHERE __attribute__((may_alias))
+#define P4_GLOBAL __attribute__((noinline))
 #else
+#define P4_GLOBAL P4_INLINE
 #define P4_OPAQUE(value) (void)(value)
 #define P4_ANYWHERE __attribute__((may_alias, aligned(1)))
 #endif
+
+// The verifier checks a global function once, and an inlined one on every path that leads to it.
+#define P4_APART(control)                                                                          \
+    P4_GLOBAL int p4_apart_##control(struct packet *p, struct state *s) {                          \
+        if (p && s)                                                                                \
+            control(p, s);                                                                         \
+        return 0;                                                                                  \
+    }
 
 typedef u16 P4_ANYWHERE p4_bytes2;
 typedef u32 P4_ANYWHERE p4_bytes4;
