@@ -13,11 +13,11 @@ from racksched.base.frames import ETH_P_ALL, receive_frame
 from racksched.testbed.running import RunningRack
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
+from tests.support.dataplane import PACKET_AUXDATA
 from tests.support.tools import BMV2_IN_FULL, BUILTIN, XDP
 from tests.support.waiting import wait_for
 
 HOSTS = ("c1", "s1", "s2")
-PACKET_AUXDATA = 263, 8
 
 
 @pytest.fixture(scope="module", params=[BUILTIN, XDP, BMV2_IN_FULL])

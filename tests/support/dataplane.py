@@ -6,7 +6,7 @@ import socket
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.l2 import ARP, Ether
 
-from racksched.base.frames import ETH_P_ALL
+from racksched.base.frames import ETH_P_ALL, receive_frame
 from racksched.codegen.generate import ENTRY_FILE
 from racksched.codegen.ports import SOFTWARE_CPU_PORT
 from racksched.compiler.lower import lower
@@ -21,6 +21,7 @@ from tests.support.local_device import LocalDevice, PipedDevice
 from tests.support.waiting import wait_for
 
 CLIENT_PORT = 40000
+PACKET_AUXDATA = 263, 8  # without which the kernel hides a VLAN tag
 
 
 class Clock:
@@ -157,6 +158,7 @@ class Bench:
         self.sockets = {}
         for port in self.PORTS:
             self.sockets[port] = raw = network.socket(None, socket.AF_PACKET, socket.SOCK_RAW, 0)
+            raw.setsockopt(*PACKET_AUXDATA, 1)
             raw.bind((f"far{port}", ETH_P_ALL))
 
     def connect(self):
@@ -186,7 +188,7 @@ class WiredHarness(Harness):
     def _receive(self, timeout):
         ready, _, _ = select.select(list(self._sockets.values()), [], [], timeout)
         ports = (port for port, raw in self._sockets.items() if raw in ready)
-        return next(((port, self._sockets[port].recv(4096)) for port in ports), None)
+        return next(((port, receive_frame(self._sockets[port])) for port in ports), None)
 
     def transmit(self, frame, port):
         self._sockets[port].send(frame)
