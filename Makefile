@@ -46,8 +46,10 @@ test: test-packages $(VENV)/dev
 	@$(MAKE) --no-print-directory -j 2 test-newest compiled
 	$(BIN)/pytest -n 4 --dist worksteal
 
-# Otherwise each of pytest's workers would compile the simulator for itself.
+# Otherwise each of pytest's workers would compile the simulator for itself, and where Python is
+# told to keep no bytecode, each of a testbed's processes would compile the source.
 compiled: $(VENV)/dev
+	$(BIN)/python -m compileall -q racksched client codegen controller server_agent testbed
 	$(BIN)/racksched simulate --servers 1 --requests 1000 --json > /dev/null
 
 test-full: test-packages $(VENV)/dev test-newest

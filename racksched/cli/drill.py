@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         args.switch, args.duration, args.seed, time_scale=args.time_scale, endpoints=args.endpoints
     )
     drill = kind(rack, chosen, remedy=not args.without_remedy)
-    with progress(args.drill, args.duration) as update:
+    with progress(args.drill, drill.load.duration) as update:
         report = drill.run(update)
     if args.plot:
         from racksched.experiments.timeline import plot_timeline

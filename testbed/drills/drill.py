@@ -81,6 +81,10 @@ class Drill:
         """What the time scale must suit."""
         return rack
 
+    def last_at_least(self, seconds: float) -> None:
+        """A slow machine stretches time, and with it the deadlines that a promise waits out."""
+        self.load = replace(self.load, duration=max(self.load.duration, seconds))
+
     def before_traffic(self) -> None:
         """Runs once the rack is up."""
 
@@ -137,7 +141,7 @@ class Drill:
 
     def _perform(self, started: float) -> None:
         for fraction in self.script():
-            if self._over.wait(started + fraction * self.options.duration - time.monotonic()):
+            if self._over.wait(started + fraction * self.load.duration - time.monotonic()):
                 return
 
     def _stale_entries(self) -> int | None:

@@ -21,7 +21,7 @@ from racksched.testbed.settings import Setup
 
 def _impatient(setup: Setup) -> Setup:
     """With a deadline that is short beside the drill."""
-    deadline = max(1.0, 2.5 * slowest_request(setup.rack, setup.time_scale))
+    deadline = max(1.0, 1.5 * slowest_request(setup.rack, setup.time_scale))
     return with_timing(setup, deadline=deadline, retry=deadline / 2, max_age=1.5 * deadline)
 
 
@@ -48,7 +48,9 @@ class Surge(Drill):
         self.load = replace(self.load, overload_control=self.remedy)
         # So that the queue's limit does not stand in for the remedy.
         scheduler = replace(setup.rack.scheduler, max_queue=100_000)
-        return with_rack(_impatient(setup), scheduler=scheduler)
+        setup = with_rack(_impatient(setup), scheduler=scheduler)
+        self.last_at_least(2.5 * setup.rack.timing.deadline / (1 - self._END))
+        return setup
 
     def script(self) -> Iterator[float]:
         rack, length = self.setup.rack, (self._END - self._START) * self.load.duration
@@ -137,7 +139,9 @@ class HungServer(_SickServer):
     usual_policy = "round-robin"
 
     def prepare(self, setup: Setup) -> Setup:
-        return super().prepare(_impatient(setup))
+        setup = _impatient(setup)
+        self.last_at_least(5 * setup.rack.timing.deadline)
+        return super().prepare(setup)
 
     def is_cut_off(self, outcome: Outcome, trace: Trace, started: float) -> bool:
         return any(server == self._victim for server, _ in trace.lines)
