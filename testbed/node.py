@@ -3,7 +3,6 @@
 import logging
 import pickle
 import sys
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -46,12 +45,7 @@ def _controller(setup: Setup, folder: Path, mode: str) -> None:
     from racksched.controller.p4runtime import P4RuntimeDevice
 
     def build(program: Program) -> tuple[Any, bytes]:
-        if setup.sabotage:
-            files = {name: text.replace(*setup.sabotage) for name, text in program.files.items()}
-            if files == program.files:
-                raise RackSchedError(f"the program has no {setup.sabotage[0]!r} to change")
-            program = replace(program, files=files)
-        return BUILDERS[setup.switch](program)
+        return BUILDERS[setup.switch](setup.sabotaged(program))
 
     Daemon(
         setup.rack,

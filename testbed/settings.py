@@ -1,11 +1,16 @@
 """What the processes of one testbed share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.server_agent.ailment import Ailment
+
+if TYPE_CHECKING:  # every agent imports this module, and would be slower to start
+    from racksched.codegen.generate import Program
 
 
 @dataclass(frozen=True)
@@ -36,3 +41,11 @@ class Setup:
     # Native servers share one process, but for these. A drill may stop them, or make them ill.
     apart: tuple[str, ...] = ()
     ailments: Mapping[str, Ailment] = field(default_factory=dict)
+
+    def sabotaged(self, program: "Program") -> "Program":
+        if not self.sabotage:
+            return program
+        files = {name: text.replace(*self.sabotage) for name, text in program.files.items()}
+        if files == program.files:
+            raise RackSchedError(f"the program has no {self.sabotage[0]!r} to change")
+        return replace(program, files=files)

@@ -38,7 +38,7 @@ _CRASHES = (signal.SIGSEGV, signal.SIGABRT, signal.SIGBUS, signal.SIGFPE, signal
 def prepare(setup: Setup) -> Setup:
     """Refuses what cannot run, builds the program, and settles the switch and the ends."""
     rack = as_software(setup.rack)
-    program = generate(rack)
+    program = setup.sabotaged(generate(rack))
     lowered = (
         lower(program.files, ENTRY_FILE) if setup.switch == "xdp" or rack.custom_select else None
     )
