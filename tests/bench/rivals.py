@@ -13,12 +13,13 @@ from racksched.testbed.testbed import Testbed
 
 MINIMAL = {"minimal.bpf.c": Path(__file__).with_name("minimal.bpf.c").read_text()}
 NGINX = """load_module /usr/lib/nginx/modules/ngx_stream_module.so;
-daemon off; master_process off; pid {folder}/nginx.pid; worker_rlimit_nofile 20000;
+error_log stderr crit; daemon off; master_process off; pid {folder}/nginx.pid; worker_rlimit_nofile 20000;
 events {{ worker_connections 16384; multi_accept on; }}
 stream {{
     upstream rack {{ random two least_conn; {servers} }}
     server {{
         listen {anycast}:{port} udp rcvbuf=4m;
+        allow {client}; deny all;  # or the servers' heartbeats would count as requests that hang
         proxy_requests 1; proxy_responses 1; proxy_timeout 1s; proxy_pass rack;
     }}
 }}
@@ -72,10 +73,16 @@ class Nginx(Rival):
         joins = [f"ip link set {end} master hub" for *_, end in self.wiring.hosts]
         address = f"ip address add {service.address}/16 dev hub"
         self.shell(None, ";".join(["ip link add hub up type bridge", *joins, address]))
-        servers = " ".join(f"server {s.address}:{service.l4_port};" for s in self.rack.servers)
+        servers = " ".join(
+            f"server {s.address}:{service.l4_port} max_fails=0;" for s in self.rack.servers
+        )
         (self.folder / "nginx.conf").write_text(
             NGINX.format(
-                folder=self.folder, servers=servers, anycast=service.address, port=service.l4_port
+                folder=self.folder,
+                client=self.rack.clients[0].address,
+                servers=servers,
+                anycast=service.address,
+                port=service.l4_port,
             )
         )
         command = ["nginx", "-e", "stderr", "-c", str(self.folder / "nginx.conf")]
