@@ -43,6 +43,7 @@ class Agent:
         self._rack = rack
         self._host = host
         self._journal = journal
+        self._in_burst = 0
         self._hand_back_wait = rack.hand_back_wait_us * time_scale / 1e6
         self._executions = Executions(
             rack, host, handlers, cost, time_scale, partial(journal, Happened.STARTED)
@@ -117,9 +118,11 @@ class Agent:
         )
 
     def _read(self, endpoint: Endpoint) -> None:
+        self._in_burst = 0
         self.counts.update(malformed=read_burst(endpoint, self._receive))
 
     def _receive(self, header: Header, piece: bytes | None, sender: Address) -> None:
+        self._in_burst += 1
         known = header.service < len(self._rack.services) and header.queue < len(self._rack.queues)
         if (
             header.type not in _REQUESTS
@@ -193,6 +196,7 @@ class Agent:
     def _should_hand_back(self, header: Header) -> bool:
         return (
             header.hand_backs < self._rack.hand_backs
+            and self._in_burst < tuning.CROWDED
             and self._executions.workers.all_busy
             and header.packet_count == header.step_count == 1
             and header.type in (PacketType.FIRST, PacketType.HAND_BACK)

@@ -202,7 +202,7 @@ void rs_agent_receive(rs_agent *agent, rs_packet *packet, double now) {
         cancel(agent, record, now);
     } else if (record->stage == RS_ADMITTED) {
         counts->duplicates++;
-    } else if (should_hand_back(agent, header, now)) {
+    } else if (!packet->crowded && should_hand_back(agent, header, now)) {
         record->stage = RS_GIVEN_UP;
         record->handed_back = header->hand_backs + 1;
         rs_send_hand_back(agent, record, packet, now);

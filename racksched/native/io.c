@@ -103,7 +103,8 @@ static int deliver(rs_io *io, int count, uint32_t owner, rs_receiver *receiver, 
     double now = count > 0 ? rs_now() : 0;
     for (int i = 0; i < count; i++) {
         const struct sockaddr_in *peer = &io->in.peers[i];
-        rs_packet packet = {.sender = {ntohl(peer->sin_addr.s_addr), ntohs(peer->sin_port)}};
+        rs_packet packet = {.sender = {ntohl(peer->sin_addr.s_addr), ntohs(peer->sin_port)},
+                            .crowded = count >= RS_CROWDED};
         bool valid = rs_packet_parse(&packet, io->in.data[i], io->in.headers[i].msg_len);
         receiver(context, owner, valid ? &packet : NULL, now);
     }

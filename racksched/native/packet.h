@@ -11,6 +11,7 @@ typedef struct {
     const uint8_t *payload;
     size_t size;
     rs_address sender;
+    bool crowded; // it was read with many others
 } rs_packet;
 
 // False for bytes that are not a RackSched packet. The payload points into `data`.

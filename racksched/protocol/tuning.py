@@ -22,6 +22,10 @@ STRAINED = 0.5
 HOPELESS = 0.9
 COST_MEMORY = 16  # requests over which a queue's mean service time is taken
 
+# A server that finds this many packets waiting is short of processor time. It hands none back,
+# since that costs more of the same, and a rack that had fallen behind would never catch up.
+CROWDED = 8
+
 # What a refusal's payload says. An empty one means that the queue is full.
 REFUSED_DEADLINE = "it would be too late"
 REFUSED_LEAVING = "the server is leaving"

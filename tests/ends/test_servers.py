@@ -3,6 +3,8 @@
 A request for a minute's work holds its worker until the test cancels it.
 """
 
+import socket
+import struct
 import time
 from contextlib import ExitStack
 from dataclasses import replace
@@ -20,6 +22,7 @@ from tests.ends.relay import PATIENCE, bound, rack_keys
 
 MINUTE = encode_work(60e6)
 INSTANT = encode_work(0)
+UDP_SEGMENT = 103
 FCFS = {"discipline": "fcfs"}
 REPLIES = PacketType.REPLY, PacketType.REPLY_KEEP
 
@@ -223,6 +226,17 @@ def test_a_server_of_short_requests_hands_back_while_a_long_one_holds_it(start):
     assert switch.answers(1) == [(3, Status.EXPIRED)]
     switch.send(4)
     assert switch.receive().type == PacketType.HAND_BACK
+
+
+def test_a_server_that_has_fallen_behind_keeps_what_it_is_given(start):
+    switch = start(policy="idle-first", k=1, hand_backs=1)
+    switch.hold(1)
+    packets = [wire.encode(Header(request_id=number), INSTANT) for number in range(2, 62)]
+    at_once = socket.SOL_UDP, UDP_SEGMENT, struct.pack("H", len(packets[0]))
+    switch.socket.sendmsg(packets, [at_once], 0, switch.address)
+    switch.cancel(1)
+    outcomes = [switch.receive() for _ in range(1 + len(packets))]
+    assert any(each.type == PacketType.REPLY and each.request_id > 1 for each in outcomes)
 
 
 def test_neither_a_retry_nor_a_request_at_its_limit_is_handed_back(start):
