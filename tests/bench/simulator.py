@@ -1,29 +1,49 @@
 """The simulator's speed and memory, and its speed and results beside the first release's."""
 
 import resource
+import subprocess
 import tempfile
 import time
 from pathlib import Path
 
 from tests.bench.targets import check, finish
-from tests.released.release import TODAY, json_from, unpack
+from tests.released.release import TODAY, running, unpack
 from tests.simulator.racks import rack, run
 from tests.support.tools import ROOT, racksched_json
 
 STATEFUL = ROOT / "examples/last-idle.p4.j2"
-# Gives the processor seconds for two million requests, and the max load.
+# Answers each line with the processor seconds for a million requests, or with the max load.
 MEASURE = """
-import json, sys, time
+import sys, time
 from racksched import load_rack
 from racksched.simulator.run import find_max_load, simulate
 from racksched.simulator.settings import Settings
-rack, times = load_rack(servers=8, policy=sys.argv[1], traffic=["bimodal(90%-50,10%-500)"]), []
-for _ in range(5):
+for line in sys.stdin:
+    wanted, policy = line.rstrip().split(" ", 1)
+    rack = load_rack(servers=8, policy=policy, traffic=["bimodal(90%-50,10%-500)"])
     start = time.process_time()
-    simulate(rack, Settings(requests=2_000_000))
-    times.append(time.process_time() - start)
-print(json.dumps([min(times), find_max_load(rack).max_load]))
+    found = find_max_load(rack) if wanted == "load" else simulate(rack, Settings())
+    print(found.max_load if wanted == "load" else time.process_time() - start, flush=True)
 """
+RELEASED = ("power-of-k", "idle-first", "shortest", "round-robin", "random", "hash")
+
+
+def ask(process, question):
+    print(question, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def beside(old, new):
+    for policy in (*RELEASED, "least-outstanding", STATEFUL):
+        # A new policy is held to the speed of the release's default.
+        peer = policy if policy in RELEASED else "power-of-k"
+        # By turns, since a shared machine's speed drifts.
+        rounds = [(ask(old, f"time {peer}"), ask(new, f"time {policy}")) for _ in range(8)]
+        before, now = map(min, zip(*rounds, strict=True))
+        check(f"speed of {Path(policy).name} over the release's", before / now, above=0.8)
+        if policy in RELEASED:
+            gap = abs(ask(old, f"load {policy}") - ask(new, f"load {policy}"))
+            check("its max load's gap to the release's", gap, below=0.015)
 
 
 def seconds(action):
@@ -46,15 +66,9 @@ with tempfile.TemporaryDirectory() as scratch:
     check("the first result of a new policy file, s", first, below=10)
     check("compare on 8×7, s", seconds(lambda: racksched_json("compare", "--servers", 8)), below=60)
     if release := unpack(Path(scratch)):
-        released = ("power-of-k", "idle-first", "shortest", "round-robin", "random", "hash")
-        for policy in (*released, "least-outstanding", STATEFUL):
-            # A new policy is held to the speed of the release's default.
-            peer = policy if policy in released else "power-of-k"
-            old, new = (
-                json_from(code.python("-c", MEASURE, name), ROOT)
-                for code, name in ((release, peer), (TODAY, policy))
-            )
-            check(f"speed of {Path(policy).name} over the release's", old[0] / new[0], above=0.8)
-            if policy in released:
-                check("its max load's gap to the release's", abs(old[1] - new[1]), below=0.015)
+        with (
+            running(release.python("-c", MEASURE), stdin=subprocess.PIPE) as old,
+            running(TODAY.python("-c", MEASURE), stdin=subprocess.PIPE) as new,
+        ):
+            beside(old, new)
 finish()
