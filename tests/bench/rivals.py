@@ -13,7 +13,8 @@ from racksched.testbed.testbed import Testbed
 
 MINIMAL = {"minimal.bpf.c": Path(__file__).with_name("minimal.bpf.c").read_text()}
 NGINX = """load_module /usr/lib/nginx/modules/ngx_stream_module.so;
-error_log stderr crit; daemon off; master_process off; pid {folder}/nginx.pid; worker_rlimit_nofile 20000;
+error_log stderr crit;
+daemon off; master_process off; pid {folder}/nginx.pid; worker_rlimit_nofile 20000;
 events {{ worker_connections 16384; multi_accept on; }}
 stream {{
     upstream rack {{ random two least_conn; {servers} }}
