@@ -28,7 +28,8 @@ def test_the_trees_counts_return_to_zero_after_a_fault(fault, switch):
             return any(each["load"]["default"] for each in self.testbed.status()["servers"])
 
     rack = load_rack(workers=[1, 2, 4], policy="least-outstanding", traffic=[{"load": 0.6}])
-    figures = Counted(rack, RunOptions(switch, 6, time_scale=500)).run().figures
+    # Long enough for a restarted XDP switch to compile the tree.
+    figures = Counted(rack, RunOptions(switch, 15, time_scale=500)).run().figures
     assert all(figures["promises"].values()), figures["problems"]
     assert figures["retries"] > 0
 
