@@ -52,7 +52,7 @@ def sweeping(switch):
 
 
 def noticing_death(switch):
-    with Testbed(Setup(load_rack(servers=8), switch)) as testbed:
+    with Testbed(Setup(load_rack(servers=8), switch, apart=("s3",))) as testbed:
         start = time.monotonic()
         testbed.kill("agent s3")
         wait_for(lambda: testbed.status()["servers"][2]["state"] == "down")
