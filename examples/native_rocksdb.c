@@ -86,8 +86,8 @@ racksched_code handle(racksched_request *request, void *database) {
     if (request->size != sizeof asked)
         return racksched_fail("a request is an operation and a key");
     memcpy(&asked, request->payload, sizeof asked);
-    rocksdb_set_perf_level(
-        rocksdb_disable); // for this thread; its counts take a quarter of the time
+    // The setting is each thread's own, and RocksDB's counting takes a quarter of the time.
+    rocksdb_set_perf_level(rocksdb_disable);
     if (asked.operation == GET)
         return serve_get(request, database, asked.first);
     return asked.operation == SCAN ? serve_scan(request, database, asked.first)

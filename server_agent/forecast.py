@@ -18,13 +18,16 @@ class Forecast:
         self.mean_cost[job.queue] += (job.used - self.mean_cost[job.queue]) / seen
 
     def wait(self, queue: int) -> float:
-        return (self._workers.waiting(queue) + 1) * self.mean_cost[queue] / self._workers.count
+        return self._wait_at(queue, self.mean_cost[queue])
+
+    def _wait_at(self, queue: int, each: float) -> float:
+        return (self._workers.waiting(queue) + 1) * each / self._workers.count
 
     def wait_to_hand_back(self, queue: int) -> float:
         """When every running job has outlasted the mean, or there is none yet, it goes by them."""
-        workers, ages = self._workers, self._workers.ages() or [0.0]
+        ages = self._workers.ages() or [0.0]
         each = max(self.mean_cost[queue], min(ages)) if self._seen[queue] else max(ages)
-        return (workers.waiting(queue) + 1) * each / workers.count
+        return self._wait_at(queue, each)
 
     def to_refuse(self, job: Job, now: float) -> Job | None:
         """None if a new job can finish in time. Otherwise the job itself, or one in its way.

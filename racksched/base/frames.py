@@ -17,7 +17,7 @@ def open_interface(name: str) -> socket.socket:
     raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
     try:
         raw.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
-        raw.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
+        report_vlan_tags(raw)
         raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
         raw.bind((name, ETH_P_ALL))
     except OSError:
@@ -25,6 +25,11 @@ def open_interface(name: str) -> socket.socket:
         raise
     raw.setblocking(False)
     return raw
+
+
+def report_vlan_tags(raw: socket.socket) -> None:
+    """`receive_frame` needs this."""
+    raw.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
 
 
 def receive_frame(raw: socket.socket) -> bytes:

@@ -30,10 +30,11 @@ void rs_agent_free(rs_agent *agent) {
 // Answers a request that has not run and never will, and counts it.
 static void turn_away(rs_agent *agent, rs_record *record, uint8_t status, const char *why,
                       uint64_t *count, double now) {
-    if (record->stage == RS_ADMITTED)
+    if (record->job) {
         rs_workers_remove(&agent->workers, record->job, now);
-    if (record->job && record->job->owner)
-        agent->dropped(agent, record->job);
+        if (record->job->owner)
+            agent->dropped(agent, record->job);
+    }
     ++*count;
     rs_send_answer(agent, record, status, (const uint8_t *)why, strlen(why), false, now);
 }
@@ -151,7 +152,7 @@ static void collect(rs_agent *agent, rs_record *record, const rs_packet *packet,
 }
 
 static void cancel(rs_agent *agent, rs_record *record, double now) {
-    if (record->stage == RS_ADMITTED && record->job->running)
+    if (record->job && record->job->running)
         record->job->deadline = now; // only the application can stop it
     else
         expire(agent, record, now);

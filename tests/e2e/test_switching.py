@@ -9,11 +9,10 @@ from contextlib import ExitStack
 import pytest
 
 from racksched import load_rack
-from racksched.base.frames import ETH_P_ALL, receive_frame
+from racksched.base.frames import ETH_P_ALL, receive_frame, report_vlan_tags
 from racksched.testbed.running import RunningRack
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
-from tests.support.dataplane import PACKET_AUXDATA
 from tests.support.tools import BMV2_IN_FULL, BUILTIN, XDP
 from tests.support.waiting import wait_for
 
@@ -112,7 +111,7 @@ def test_a_flooded_frame_arrives_unchanged_once_and_never_comes_back(testbed, ta
             taps[host] = stack.enter_context(
                 opened(testbed, host, socket.AF_PACKET, socket.SOCK_RAW)
             )
-            taps[host].setsockopt(*PACKET_AUXDATA, 1)
+            report_vlan_tags(taps[host])
             taps[host].bind(("eth0", ETH_P_ALL))
         taps["c1"].send(flooded := frame("c1", target, b"flooded"))
         taps["c1"].send(marker := frame("c1", target, b"marker"))

@@ -6,7 +6,7 @@ import socket
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.l2 import ARP, Ether
 
-from racksched.base.frames import ETH_P_ALL, receive_frame
+from racksched.base.frames import ETH_P_ALL, receive_frame, report_vlan_tags
 from racksched.codegen.generate import ENTRY_FILE
 from racksched.codegen.ports import SOFTWARE_CPU_PORT
 from racksched.compiler.lower import lower
@@ -21,7 +21,6 @@ from tests.support.local_device import LocalDevice, PipedDevice
 from tests.support.waiting import wait_for
 
 CLIENT_PORT = 40000
-PACKET_AUXDATA = 263, 8  # without which the kernel hides a VLAN tag
 
 
 class Clock:
@@ -158,7 +157,7 @@ class Bench:
         self.sockets = {}
         for port in self.PORTS:
             self.sockets[port] = raw = network.socket(None, socket.AF_PACKET, socket.SOCK_RAW, 0)
-            raw.setsockopt(*PACKET_AUXDATA, 1)
+            report_vlan_tags(raw)
             raw.bind((f"far{port}", ETH_P_ALL))
 
     def connect(self):
