@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from racksched.base.localrpc import NobodyListening, call, runtime_folder
 from racksched.errors import InputError
-from racksched.model.measured.layout import FORMS, Hints
 from racksched.model.rack import POLICIES, TARGETS, TRACKING_MODES, Rack
 from racksched.model.workload import parse_workload
 from racksched.rackfile import load_with
 from racksched.rackfile.kinds import NAME, Scalar, integer, number, seconds
 from racksched.rackfile.nodes import Node
 from racksched.rackfile.schema import HINTS, LOAD, PACKETS
+from racksched.readers.layout import FORMS, Hints
 
 if TYPE_CHECKING:
     from racksched.controller.p4runtime import Tls

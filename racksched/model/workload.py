@@ -14,8 +14,8 @@ from pathlib import Path
 
 from racksched.base.units import parse_duration_us, parse_number
 from racksched.errors import InputError, quoted, unknown_name
-from racksched.model.measured import Reading, read_measurements
-from racksched.model.measured.layout import Hints
+from racksched.readers.layout import Hints
+from racksched.readers.service_times import Reading, read_measurements
 
 NO_HINTS = Hints()
 _DISTRIBUTION = re.compile(r"([a-z]+)\s*\((.*)\)")

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from racksched.base.usercode import Reference
 from racksched.errors import InputError
-from racksched.model.measured.layout import Hints
 from racksched.model.rack import (
     BASELINES,
     DEFAULT_L4_PORT,
@@ -30,6 +29,7 @@ from racksched.model.workload import is_distribution, parse_workload
 from racksched.rackfile.hosts import PORT_SETTINGS, build_hosts
 from racksched.rackfile.kinds import Values
 from racksched.rackfile.schema import HINTS
+from racksched.readers.layout import Hints
 
 DEFAULT_ANYCAST = "10.0.0.1"
 DEFAULT_WORKLOAD = "exp(50)"

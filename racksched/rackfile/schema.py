@@ -1,8 +1,6 @@
 """Every key of a rack file, format version 1."""
 
 from racksched.errors import InputError, quoted
-from racksched.model.measured.layout import FORMS
-from racksched.model.measured.words import unit_named
 from racksched.model.rack import (
     BASELINES,
     DISCIPLINES,
@@ -33,6 +31,8 @@ from racksched.rackfile.kinds import (
     one_of,
     seconds,
 )
+from racksched.readers.layout import FORMS
+from racksched.readers.words import unit_named
 
 FORMAT_VERSION = 1
 LOAD = number(0.001, 4)

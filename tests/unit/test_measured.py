@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from racksched import InputError, load_rack
 from racksched.cli.main import main
-from racksched.model.measured import forms, source, table
-from racksched.model.measured.layout import Hints
 from racksched.model.workload import parse_workload
+from racksched.readers import forms, source, table
+from racksched.readers.layout import Hints
 
 # Rows are parted by " / ". Histograms and their kin all hold 80% of 20, 15% of 200 and 5% of 3000.
 WEIGHED = {20: 0.8, 200: 0.15, 3000: 0.05}

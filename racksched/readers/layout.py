@@ -6,8 +6,8 @@ from enum import Enum, auto
 from itertools import pairwise
 
 from racksched.errors import InputError, quoted, unknown_name
-from racksched.model.measured.table import Column, Table, cell_of
-from racksched.model.measured.words import (
+from racksched.readers.table import Column, Table, cell_of
+from racksched.readers.words import (
     Role,
     is_in_strange_unit,
     rank_of,

@@ -9,8 +9,8 @@ from functools import cached_property
 from itertools import islice, pairwise
 
 from racksched.errors import quoted
-from racksched.model.measured import separators
-from racksched.model.measured.numbers import (
+from racksched.readers import separators
+from racksched.readers.numbers import (
     is_data,
     is_doubtful,
     is_number,
@@ -18,9 +18,9 @@ from racksched.model.measured.numbers import (
     rough_value,
     split_number,
 )
-from racksched.model.measured.reports import Report
-from racksched.model.measured.source import Source
-from racksched.model.measured.words import Role, rank_of, role_of, summary_of, unit_named
+from racksched.readers.reports import Report
+from racksched.readers.source import Source
+from racksched.readers.words import Role, rank_of, role_of, summary_of, unit_named
 
 Row = tuple[int, list[str]]  # with its line
 _BATCH_ROWS = 2048

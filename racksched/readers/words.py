@@ -5,7 +5,7 @@ import unicodedata
 from enum import Enum, auto
 from functools import cache, lru_cache
 
-from racksched.model.measured import vocabulary as v
+from racksched.readers import vocabulary as v
 
 _CAMEL = re.compile(r"(?<=[a-z]{2})(?=[A-Zμ])|(?<=[A-Z]{2})(?=[A-Z][a-z])|(?<=\bt)(?=[A-Z])")
 # What is left of µs after a wrong code page.

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from racksched.model.measured.source import Source
+from racksched.readers.source import Source
 
 _WRK_TITLE = re.compile(r"(?i)latency distribution(?: \(hdrhistogram - (\w+))?")
 _SPECTRUM_ROW = re.compile(r'[\s"|]*[0-9][0-9.,;|"\s]*(?i:inf|infinity|∞)?[0-9.,;|"\s]*(?:\w+\s*)?')

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from racksched.base.textfile import LongText
 from racksched.errors import InputError
-from racksched.model.measured.words import familiarity
+from racksched.readers.words import familiarity
 
 MAX_BYTES = 1 << 30
 MAX_LINES = 20_000_000

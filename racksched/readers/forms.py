@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise, repeat
 
-from racksched.model.measured.layout import NAME_FORM, Weighing
-from racksched.model.measured.rows import Points
-from racksched.model.measured.source import Source
-from racksched.model.measured.tally import Tally
+from racksched.readers.layout import NAME_FORM, Weighing
+from racksched.readers.rows import Points
+from racksched.readers.source import Source
+from racksched.readers.tally import Tally
 
 MAX_POINTS = 1_000_000
 # A smaller file of samples is kept whole and in order.

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from racksched.base.units import unit_us
 from racksched.errors import quoted
-from racksched.model.measured import forms
-from racksched.model.measured.layout import NAME_UNIT, Hints, Layout, Weighing, find_layout
-from racksched.model.measured.numbers import Marks, rough_value, split_number
-from racksched.model.measured.reports import Report, find_report
-from racksched.model.measured.rows import RowReader
-from racksched.model.measured.source import Source
-from racksched.model.measured.table import Table, cell_of
-from racksched.model.measured.words import Summary, rank_of, unit_in_heading, words_of
+from racksched.readers import forms
+from racksched.readers.layout import NAME_UNIT, Hints, Layout, Weighing, find_layout
+from racksched.readers.numbers import Marks, rough_value, split_number
+from racksched.readers.reports import Report, find_report
+from racksched.readers.rows import RowReader
+from racksched.readers.source import Source
+from racksched.readers.table import Table, cell_of
+from racksched.readers.words import Summary, rank_of, unit_in_heading, words_of
 
 _PLAUSIBLE_US = (1, 10_000)
 _TYPICAL_US = 100

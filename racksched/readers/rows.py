@@ -7,11 +7,11 @@ from operator import itemgetter
 
 from racksched.base.units import unit_us
 from racksched.errors import InputError, quoted
-from racksched.model.measured import separators
-from racksched.model.measured.layout import Layout, Weighing
-from racksched.model.measured.numbers import Marks, is_number, split_number, split_span
-from racksched.model.measured.table import Batch, Column, Row, Table, cell_of
-from racksched.model.measured.words import (
+from racksched.readers import separators
+from racksched.readers.layout import Layout, Weighing
+from racksched.readers.numbers import Marks, is_number, split_number, split_span
+from racksched.readers.table import Batch, Column, Row, Table, cell_of
+from racksched.readers.words import (
     Summary,
     is_surely_summary,
     rank_of,

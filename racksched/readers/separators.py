@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 
-from racksched.model.measured.numbers import is_data, is_number, split_number
-from racksched.model.measured.words import Role, role_of, summary_of, unit_named, words_of
+from racksched.readers.numbers import is_data, is_number, split_number
+from racksched.readers.words import Role, role_of, summary_of, unit_named, words_of
 
 SPACES = " "
 NONE = "\x1f"  # one column

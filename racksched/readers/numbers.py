@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from racksched.model.measured.words import unit_named
+from racksched.readers.words import unit_named
 
 _DIGITS = r"[.,]?[0-9]+(?:[.,'\u2019][0-9]+| [0-9]{3}(?![0-9]))*\.?"
 _CELL = re.compile(
