@@ -18,7 +18,6 @@ import grpc
 from racksched.base.protos import Protos
 from racksched.codegen.contract import PROGRAM_PREFIX, Entries, Key
 from racksched.codegen.generate import Program
-from racksched.codegen.ports import Ports
 from racksched.controller.bfrt_chip import CACHED, Chip
 from racksched.controller.device import SwitchLost
 from racksched.controller.links import Link, check_ports, links_of
@@ -26,6 +25,7 @@ from racksched.controller.pipes import pipe_of, plan_ports
 from racksched.controller.registers import BulkRegisters
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
+from racksched.tables.ports import Ports
 
 PROGRAM_NAME = "racksched"
 _MESSAGES = "bfrt_grpc.bfruntime_pb2"

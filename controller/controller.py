@@ -6,18 +6,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from racksched.codegen import entries
 from racksched.codegen.contract import Entries, Event
 from racksched.codegen.generate import Program, generate
-from racksched.codegen.membership import Member, Membership, State, admit, follow_rack
-from racksched.codegen.offers import offers
-from racksched.codegen.ports import Ports
 from racksched.controller.device import Device
 from racksched.controller.health import Health
 from racksched.controller.sweep import StaleFinder
 from racksched.controller.tally import read_heard, read_work
 from racksched.errors import InputError, RackSchedError, unknown_name
 from racksched.model.rack import Rack
+from racksched.tables import entries
+from racksched.tables.membership import Member, Membership, State, admit, follow_rack
+from racksched.tables.ports import Ports
+from racksched.tables.weights import tree_weights
 
 _RESULTS = ("served", "failed", "refused", "expired", "handed_back")
 
@@ -120,7 +120,7 @@ class Controller:
             loads = iter(self.registers.loads(indexes))
             return [[next(loads) for _ in queues] for _ in members]
         with self._lock:
-            offered = offers(self.rack, self.membership) if plan.levels else {}
+            offered = tree_weights(self.rack, self.membership) if plan.levels else {}
         leaves = {s: (plan.leaf_index(g, s), workers) for (g, s), (_, workers) in offered.items()}
         free = self.registers.free_workers([index for index, _ in leaves.values()])
         held = {s: workers - n for (s, (_, workers)), n in zip(leaves.items(), free, strict=True)}

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from racksched.base.localrpc import Call, RpcServer
-from racksched.codegen.membership import Membership
 from racksched.controller.controller import Controller
 from racksched.controller.device import Device, SwitchLost
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.rackfile import load_rack
+from racksched.tables.membership import Membership
 
 log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0

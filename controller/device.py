@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 
 from racksched.codegen.contract import Entries, Key
 from racksched.codegen.generate import Program
-from racksched.codegen.ports import SOFTWARE_CPU_PORT, Ports, software_ports
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
+from racksched.tables.ports import SOFTWARE_CPU_PORT, Ports, software_ports
 
 __all__ = ["SOFTWARE_CPU_PORT", "Device", "Registers", "Slot", "SwitchLost", "software_ports"]
 

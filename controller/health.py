@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from racksched.codegen.membership import Membership, State
 from racksched.controller.liveness import Liveness, back_off
 from racksched.controller.outliers import Outliers, Peers
 from racksched.controller.slow_start import SlowStart
 from racksched.controller.tally import Heard, Work
 from racksched.model.rack import Rack
+from racksched.tables.membership import Membership, State
 
 log = logging.getLogger(__name__)
 # Results take a switch longer to read than heartbeats, so a calm rack's are read less often.

@@ -7,8 +7,8 @@ from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from racksched.codegen.membership import State
 from racksched.errors import InputError, RackSchedError
+from racksched.tables.membership import State
 
 _TOTALS = (
     (GaugeMetricFamily, "slots", "Slots in the ReqTable."),

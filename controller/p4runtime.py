@@ -9,10 +9,10 @@ import grpc
 from racksched.base.p4runtime import p4runtime_pb2
 from racksched.codegen.contract import PROGRAM_PREFIX, Action, Entries, Key
 from racksched.codegen.generate import Program
-from racksched.codegen.ports import Ports, software_ports
 from racksched.controller.registers import PacketRegisters, subject
 from racksched.controller.session import DEVICE_ID, Session, Tls
 from racksched.model.rack import Rack
+from racksched.tables.ports import Ports, software_ports
 
 __all__ = ["P4RuntimeDevice", "Tls"]
 _TIMEOUT = 30.0

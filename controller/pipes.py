@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import cycle
 
-from racksched.codegen.ports import Ports
 from racksched.model.rack import Rack
+from racksched.tables.ports import Ports
 
 # Within each pipe, Tofino 1 recirculates on ports 68 to 71 and Tofino 2 on 0 to 7.
 _RECIRCULATION = {"tofino": 68, "tofino2": 6}

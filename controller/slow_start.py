@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from racksched.codegen.membership import Member
 from racksched.controller.tally import Work
 from racksched.model.rack import Rack
+from racksched.tables.membership import Member
 
 _STEPS = 10
 

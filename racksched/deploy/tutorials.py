@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from racksched.codegen.contract import PROGRAM_PREFIX
-from racksched.codegen.entries import first_tables, flood_groups
 from racksched.codegen.generate import ENTRY_FILE, Program
-from racksched.codegen.ports import Ports, software_ports
 from racksched.model.rack import Rack
 from racksched.switches.pipeline import Pipeline
+from racksched.tables.entries import flood_groups, initial_tables
+from racksched.tables.ports import Ports, software_ports
 
 _MAKEFILE = "BMV2_SWITCH_EXE = simple_switch_grpc\n\ninclude ../../utils/Makefile\n"
 
@@ -59,7 +59,7 @@ def _topology(rack: Rack, ports: Ports) -> dict[str, Any]:
 
 def _entries(rack: Rack, program: Program) -> Iterator[dict[str, Any]]:
     described = Pipeline(program.files, ENTRY_FILE).state.tables
-    for name, entries in first_tables(rack, program.plan).items():
+    for name, entries in initial_tables(rack, program.plan).items():
         table = described[PROGRAM_PREFIX + name].info
         actions = {action.name.rpartition(".")[2]: action for action in table.actions}
         for key, (action, values) in entries.items():

@@ -9,7 +9,6 @@ from functools import lru_cache
 from ipaddress import IPv4Address
 from typing import Any
 
-from racksched.codegen.entries import first_tables
 from racksched.codegen.generate import ENTRY_FILE, render
 from racksched.codegen.plan import unchecked_plan
 from racksched.compiler import ir
@@ -24,6 +23,7 @@ from racksched.model.rack import BASELINES, DEFAULT_L4_PORT, Rack, Switch
 from racksched.protocol import wire
 from racksched.protocol.wire import PacketType
 from racksched.simulator import state
+from racksched.tables.entries import initial_tables
 
 # The low half of a server's address is its number.
 _SERVERS, _CLIENT, _ANYCAST = 0x0A01_0000, 0x0A02_0001, 0x0A00_0001
@@ -96,7 +96,7 @@ def _module(rack: Rack, users_text: bytes | None) -> Module:
         program = lower(files, ENTRY_FILE)
     except P4Error as error:
         raise InputError(f"{error}; the simulator needs a program that it can compile") from None
-    tables = dict(_rows(program, first_tables(rack, plan)))
+    tables = dict(_rows(program, initial_tables(rack, plan)))
     entries = [_entry(rack, program, kind) for kind in PacketType]
     return specialise(program, tables, entries, len(_RECORDS), _place(_RUN, "switch_seed"))
 

@@ -8,13 +8,13 @@ from scapy.layers.l2 import ARP, Ether
 
 from racksched.base.frames import ETH_P_ALL, receive_frame, report_vlan_tags
 from racksched.codegen.generate import ENTRY_FILE
-from racksched.codegen.ports import SOFTWARE_CPU_PORT
 from racksched.compiler.lower import lower
 from racksched.controller.connect import connect
 from racksched.controller.controller import Controller
 from racksched.controller.device import SwitchLost
 from racksched.layers import PacketType, RackSched, bind_port
 from racksched.switches.xdp.program import XdpProgram
+from racksched.tables.ports import SOFTWARE_CPU_PORT
 from racksched.testbed.switches import switch_command
 from racksched.testbed.wiring import Wiring
 from tests.support.local_device import LocalDevice, PipedDevice

@@ -12,12 +12,12 @@ from typing import NamedTuple
 from racksched import load_rack
 from racksched.codegen.contract import ControlOp
 from racksched.codegen.generate import ENTRY_FILE
-from racksched.codegen.membership import State
 from racksched.controller.controller import Controller
 from racksched.controller.registers import control_frame
 from racksched.controller.sweep import StaleFinder
 from racksched.layers import PacketType
 from racksched.switches.pipeline import Pipeline
+from racksched.tables.membership import State
 from tests.support.dataplane import BuiltinHarness
 from tests.support.model import Model
 

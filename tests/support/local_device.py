@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from racksched.codegen.contract import PROGRAM_PREFIX
 from racksched.codegen.generate import ENTRY_FILE
-from racksched.codegen.ports import software_ports
 from racksched.controller.pipes import pipe_of, plan_ports
 from racksched.controller.registers import BulkRegisters, PacketRegisters
 from racksched.switches.pipeline import Pipeline
+from racksched.tables.ports import software_ports
 
 
 class LocalDevice:

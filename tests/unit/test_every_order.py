@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from racksched.codegen.membership import State
+from racksched.tables.membership import State
 from tests.support.explorer import DEAD, FIRST, LATE, LATER, NO_SLOT, RETRY, Explorer, Scenario
 
 ONE, RETRIED, LONG = (FIRST,), (FIRST, RETRY), (FIRST, LATER, RETRY)

@@ -1,8 +1,8 @@
 import pytest
 
 from racksched import InputError, load_rack
-from racksched.codegen.membership import Membership, State, admit, follow_rack
-from racksched.codegen.ports import software_ports
+from racksched.tables.membership import Membership, State, admit, follow_rack
+from racksched.tables.ports import software_ports
 
 
 def rack_with(near=("s1", "s2"), servers=3):

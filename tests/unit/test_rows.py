@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from racksched.codegen.rows import rebalance
+from racksched.tables.rows import rebalance
 
 
 def assert_fair(rows, members, width):

@@ -1,7 +1,7 @@
 import pytest
 
-from racksched.codegen.rows import ease_in, rebalance
 from racksched.model.rack import POLICIES
+from racksched.tables.rows import rebalance, rebalance_with_shares
 from tests.support.virtual_rack import LEAVING, VirtualRack, share, unserved
 
 
@@ -56,6 +56,6 @@ def test_a_joiner_gets_its_full_share_at_once_when_another_server_leaves():
 def test_a_growing_share_moves_buckets_only_to_the_joiner():
     rows = rebalance([], [1, 2, 3], 128, 1)
     for tenths in range(1, 11):
-        before, rows = rows, ease_in(rows, [1, 2, 3, 4], {4: tenths / 10}, 128, 1)
+        before, rows = rows, rebalance_with_shares(rows, [1, 2, 3, 4], {4: tenths / 10}, 128, 1)
         assert {new for old, new in zip(before, rows, strict=True) if new != old} == {(4,)}
         assert abs(rows.count((4,)) - 3.2 * tenths) < 1

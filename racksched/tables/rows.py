@@ -86,7 +86,7 @@ def _swap_in(table: list[list[int]], row: list[int], column: int, member: int) -
             return
 
 
-def ease_in(
+def rebalance_with_shares(
     rows: Sequence[Row], members: Sequence[int], shares: Mapping[int, float], count: int, width: int
 ) -> list[Row]:
     """Like `rebalance`, but a member in `shares` gets only that part of its even share of rows."""
@@ -115,7 +115,7 @@ def ease_in(
     return [tuple(row) for row in table]
 
 
-def turns(members: Sequence[int], shares: Mapping[int, float]) -> list[int]:
+def round_robin_cycle(members: Sequence[int], shares: Mapping[int, float]) -> list[int]:
     """Round-robin's cycle. A member in `shares` takes its turn in only that part of the rounds."""
     taken = {member: math.ceil(shares.get(member, 1) * ROUNDS) for member in members}
     if all(count == ROUNDS for count in taken.values()) or ROUNDS not in taken.values():

@@ -5,14 +5,14 @@ from ipaddress import IPv4Address
 
 from racksched.codegen import contract
 from racksched.codegen.contract import Entries, Key
-from racksched.codegen.membership import Member, Membership, State
-from racksched.codegen.offers import offers
 from racksched.codegen.plan import Plan
-from racksched.codegen.ports import Ports, software_ports
-from racksched.codegen.rows import Row, ease_in, turns
-from racksched.codegen.tree import tree_entries, tree_tables
 from racksched.model.rack import Rack
 from racksched.protocol import wire
+from racksched.tables.membership import Member, Membership, State
+from racksched.tables.ports import Ports, software_ports
+from racksched.tables.rows import Row, rebalance_with_shares, round_robin_cycle
+from racksched.tables.tree import tree_entries, tree_tables
+from racksched.tables.weights import tree_weights
 
 Tables = dict[str, Entries]
 _IP_PROTOCOLS = {"udp": 17, "tcp": 6}
@@ -74,7 +74,7 @@ def tables_for(
             (ports.recirculation,): ("accept_control", (ports.cpu,)),
         }
     if plan.levels:
-        tables |= tree_entries(plan, rack.groups, offers(rack, membership))
+        tables |= tree_entries(plan, rack.groups, tree_weights(rack, membership))
         tables["classify.tree_port"] = {
             key: ("relay" if action == "relay" else "set_free", port)
             for key, (action, port) in tables["classify.control_port"].items()
@@ -103,16 +103,18 @@ def tables_for(
         servers = membership.schedulable(group)
         old = _rows(installed.get("choose.buckets", {}), group, plan.buckets)
         # Each move of a bucket can split a request, so they are eased only where they schedule.
-        buckets = ease_in(old, servers, shares if plan.policy == "hash" else {}, plan.buckets, 1)
+        buckets = rebalance_with_shares(
+            old, servers, shares if plan.policy == "hash" else {}, plan.buckets, 1
+        )
         for number, row in enumerate(buckets):
             tables["choose.buckets"][group, number] = ("set_fallback", row)
         if plan.round_robin:
             # Rows past the cycle's end stay filled, for packets that meet an older length.
-            cycle = turns(servers, shares)
+            cycle = round_robin_cycle(servers, shares)
             rows: list[Row] = [(cycle[n % len(cycle)],) for n in range(plan.rows) if cycle]
         else:
             old = _rows(installed.get("load_table.sample", {}), group, plan.rows)
-            rows = ease_in(old, servers, shares, plan.rows, plan.candidates)
+            rows = rebalance_with_shares(old, servers, shares, plan.rows, plan.candidates)
         for number, row in enumerate(rows):
             tables["load_table.sample"][group, number] = ("set_candidates", row)
         hinted = (server for server in servers if shares.get(server, 1) >= _SHARE_FOR_HINTS)
@@ -120,7 +122,7 @@ def tables_for(
     return {name: tables[name] for name in table_names(plan, target)}
 
 
-def first_tables(rack: Rack, plan: Plan) -> Tables:
+def initial_tables(rack: Rack, plan: Plan) -> Tables:
     """For a software switch, with every server active."""
     ports = software_ports(rack)
     membership = Membership.of(rack, plan.capacity, ports.numbers)
@@ -160,7 +162,7 @@ def _classes(rack: Rack, plan: Plan, membership: Membership) -> Tables:
     for group in rack.groups:
         service = rack.services[group.service]
         destination = _ip(service.address), _IP_PROTOCOLS[service.protocol], service.l4_port
-        cycle = turns(membership.schedulable(group.id), membership.shares)
+        cycle = round_robin_cycle(membership.schedulable(group.id), membership.shares)
         last_turn = [max(len(cycle) - 1, 0)] if plan.round_robin else []
         for queue in range(plan.queues):
             key = wire.VERSION, group.service, group.locality, queue

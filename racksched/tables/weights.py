@@ -3,11 +3,11 @@
 import math
 from ipaddress import IPv4Address
 
-from racksched.codegen.membership import Membership
 from racksched.model.rack import Rack
+from racksched.tables.membership import Membership
 
 
-def offers(rack: Rack, membership: Membership) -> dict[tuple[int, int], tuple[int, int]]:
+def tree_weights(rack: Rack, membership: Membership) -> dict[tuple[int, int], tuple[int, int]]:
     """The address and workers of each (group, server) that may get new requests."""
     workers = {server.address: server.workers for server in rack.servers}
     offered = {}
