@@ -71,14 +71,14 @@ lint: $(VENV)/dev lint-c
 	$(BIN)/lint-imports
 
 WARNINGS := -O2 -Wall -Wextra -Werror
-NATIVE := -std=c11 -D_GNU_SOURCE -Ibuild/include
+NATIVE := -std=c11 -D_GNU_SOURCE -Ibuild/include -Iracksched/native
 BPF = -target bpf -mcpu=v3 -I/usr/include/$(shell cc -dumpmachine)
 
 lint-c: lint-packages $(VENV)/dev
 	clang-format --dry-run -Werror $$(find racksched tests examples -name '*.[ch]')
 	$(BIN)/python -m racksched.native build/include
-	cc $(NATIVE) $(WARNINGS) -fsyntax-only racksched/native/*.c
-	ls racksched/native/*.c | xargs -P 2 -I FILE clang-tidy --quiet FILE -- $(NATIVE)
+	cc $(NATIVE) $(WARNINGS) -fsyntax-only racksched/native/*/*.c
+	ls racksched/native/*/*.c | xargs -P 2 -I FILE clang-tidy --quiet FILE -- $(NATIVE)
 	$(BIN)/racksched generate examples/rack.yaml --target xdp --out build/xdp
 	clang $(BPF) $(WARNINGS) -Wno-unused-parameter -fsyntax-only build/xdp/switch.bpf.c
 

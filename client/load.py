@@ -14,7 +14,7 @@ from racksched.base.usercode import load_function, place_of
 from racksched.client.api import Client
 from racksched.errors import CallError, DeadlineExceeded, InputError, Overloaded
 from racksched.model.rack import ClientHost, Rack
-from racksched.native.references import refuse_native
+from racksched.native.binding.references import refuse_native
 from racksched.protocol import tuning
 from racksched.protocol.endpoint import OpenSocket
 from racksched.protocol.synthetic import encode_work

@@ -12,14 +12,15 @@ from typing import Any
 from racksched.client.load import LoadOptions, Offered, Outcome, check_size, schedule
 from racksched.errors import HandlerError, InputError
 from racksched.model.rack import ClientHost, Rack, Traffic
-from racksched.native import library, structs
-from racksched.native.usercode import address_of, find_function
+from racksched.native.binding import loader, structs
+from racksched.native.binding.usercode import address_of, find_function
+from racksched.native.load import plan as layout
 from racksched.protocol.endpoint import OpenSocket, bound_socket
 from racksched.protocol.path import least_room
 from racksched.protocol.wire import Status
 
 _DISTINCT_REPLIES = 1024
-_RESULT = structs.packing(structs.Result)
+_RESULT = structs.packing(layout.Result)
 _UNANSWERED = {Status.OVERLOADED: "refused", Status.EXPIRED: "lost"}
 
 
@@ -39,11 +40,11 @@ class NativeLoad:
         spin: bool = False,
     ) -> None:
         check_size(rack, options)
-        if reason := library.problem(rack):
+        if reason := loader.problem(rack):
             raise InputError(reason)
         if options.transport != "socket":
             raise InputError("native ends use plain sockets; use --endpoints python with Scapy")
-        self._library = library.load()
+        self._library = loader.load()
         self._rack = rack
         self._options = options
         self._sockets = sockets or {client.name: socket.socket for client in rack.clients}
@@ -64,14 +65,14 @@ class NativeLoad:
             plan.clients = structs.array_of(structs.Client, clients)
             plan.client_count = len(clients)
             arguments = byref(settings), byref(plan), byref(control)
-            library.run_beside(lambda: self._library.rs_offer_load(*arguments), control, tick)
+            loader.run_beside(lambda: self._library.rs_offer_load(*arguments), control, tick)
         outcomes = self._outcomes(plan, work)
         return Offered(
             plan.started, options.duration, options.time_scale, plan.count, plan.retries, outcomes
         )
 
-    def _describe(self, each: Traffic) -> structs.Traffic:
-        traffic = structs.Traffic(each.service, each.locality, each.queue, each.packets, each.steps)
+    def _describe(self, each: Traffic) -> layout.Traffic:
+        traffic = layout.Traffic(each.service, each.locality, each.queue, each.packets, each.steps)
         if each.driver:
             traffic.driver = address_of(find_function(each.driver, self._rack))
             traffic.check = address_of(find_function(each.driver, self._rack, "_check"))
@@ -89,7 +90,7 @@ class NativeLoad:
             seed=self._options.seed ^ host.id,
         )
 
-    def _plan(self) -> tuple[structs.Plan, "array[float]"]:
+    def _plan(self) -> tuple[layout.Plan, "array[float]"]:
         """The plan, and each request's stretched seconds of work."""
         rack, options = self._rack, self._options
         places = {host.name: index for index, host in enumerate(self._hosts)}
@@ -107,8 +108,8 @@ class NativeLoad:
             work.append(sum(steps_us) * options.time_scale / 1e6)
             for step_us in steps_us:
                 steps.append(round(step_us * 1000))
-        plan = structs.Plan(
-            traffic=structs.array_of(structs.Traffic, self._traffic),
+        plan = layout.Plan(
+            traffic=structs.array_of(layout.Traffic, self._traffic),
             count=len(dues),
             due=_shared(c_double, dues),
             sender=_shared(c_uint32, senders),
@@ -119,13 +120,13 @@ class NativeLoad:
             seed=options.seed,
             has_drivers=any(each.driver for each in rack.traffic),
             overload_control=options.overload_control,
-            results=(structs.Result * len(dues))(),
-            replies=(structs.Reply * _DISTINCT_REPLIES)(),
+            results=(layout.Result * len(dues))(),
+            replies=(layout.Reply * _DISTINCT_REPLIES)(),
             reply_count=_DISTINCT_REPLIES,
         )
         return plan, work
 
-    def _outcomes(self, plan: structs.Plan, work: "array[float]") -> list[Outcome]:
+    def _outcomes(self, plan: layout.Plan, work: "array[float]") -> list[Outcome]:
         count, ids = plan.sent, [host.id for host in self._hosts]
         replies = [bytes(each.bytes)[: each.size] for each in plan.replies[: plan.reply_count]]
         replies.append(b"")
@@ -138,7 +139,7 @@ class NativeLoad:
             result, reply = "completed", replies[index]
             if status in _UNANSWERED:
                 result, reply = _UNANSWERED[status], b""
-            elif status == structs.DRIVER_FAILED:
+            elif status == layout.DRIVER_FAILED:
                 result, reply = "failed", reply.decode(errors="replace").encode()
             elif status != Status.OK:
                 result, reply = (

@@ -14,11 +14,11 @@ from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, read_burs
 from racksched.protocol.path import ALWAYS_FITS, Path
 from racksched.protocol.transports import open_udp
 from racksched.protocol.wire import Header, PacketType, Status
+from racksched.server_agent.cache import Answer, Record, RequestCache, key_of
 from racksched.server_agent.executions import EXPIRED, LEAVING, Ending, Executions
 from racksched.server_agent.invocation import AsyncHandler
 from racksched.server_agent.journal import Happened
 from racksched.server_agent.leaving import LEAVING_CHECK
-from racksched.server_agent.ledger import Answer, Ledger, Record, key_of
 from racksched.server_agent.loads import Loads
 from racksched.server_agent.outbox import EVERY_PACKET, Outbox
 from racksched.server_agent.request import Request
@@ -50,7 +50,7 @@ class Agent:
         )
         self._loads = Loads(rack, host, self._executions.workers, time_scale)
         self._outbox = Outbox(rack, self._loads)
-        self._ledger = Ledger(rack.timing.max_age)
+        self._cache = RequestCache(rack.timing.max_age)
         self._asked_to_leave = False
         self._leaving_since = math.inf
         self._last_request = -math.inf
@@ -99,7 +99,7 @@ class Agent:
                 self._leaving_since = self._last_request = now
             for topic in self._loads.topics if news else self._loads.due(now):
                 outbox.report(topic)
-            self._ledger.trim(now)
+            self._cache.trim(now)
             due = min(topic.reported_at for topic in self._loads.topics) + heartbeat
             await asyncio.sleep(min(due - time.monotonic(), LEAVING_CHECK))
 
@@ -114,7 +114,7 @@ class Agent:
         )
         return leaving_for > timing.deadline or (
             now - self._last_request >= linger
-            and not self._ledger.expects_more(now - timing.deadline)
+            and not self._cache.expects_more(now - timing.deadline)
         )
 
     def _read(self, endpoint: Endpoint) -> None:
@@ -142,7 +142,7 @@ class Agent:
         if header.type != _HAND_BACK:
             header.client_address = int.from_bytes(socket.inet_aton(sender[0]))
             header.client_port = sender[1]
-        record = self._ledger.open(key_of(header), self._last_request)
+        record = self._cache.open(key_of(header), self._last_request)
         record.step_count = header.step_count
         if record.handed_back:
             if header.type != PacketType.HAND_BACK or header.hand_backs < record.handed_back:
@@ -170,7 +170,7 @@ class Agent:
             if step is None:
                 self._executions.cancel(header)
             else:
-                self._ledger.grow(record, -step.size)
+                self._cache.grow(record, -step.size)
                 self._answer(header, record, EXPIRED, False)
         elif step is None:
             self.counts["duplicates"] += 1
@@ -181,7 +181,7 @@ class Agent:
         else:
             before = step.size
             payload = step.add(header, piece)
-            self._ledger.grow(record, (step.size if payload is None else 0) - before)
+            self._cache.grow(record, (step.size if payload is None else 0) - before)
             if payload is not None:
                 self._admit(header, payload, record)
 
@@ -222,7 +222,7 @@ class Agent:
         if ending.count == "failed":
             self.counts["served"] += 1
         record.steps[header.step_index] = answer = Answer(ending.status, ending.payload, room)
-        self._ledger.grow(record, len(answer.payload))
+        self._cache.grow(record, len(answer.payload))
         self._journal(Happened.ANSWERED, header)
         self._outbox.reply(header, record, answer, idle)
         for topic in self._loads.overstated():

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 
 from racksched.model.rack import Rack, ServerHost
-from racksched.native import structs
-from racksched.native.bridge import Bridge
+from racksched.native.binding import structs
+from racksched.native.binding.bridge import Bridge
 from racksched.protocol import wire
 from racksched.protocol.endpoint import OpenSocket
 from racksched.server_agent.invocation import AsyncHandler, Invocation, no_handler

@@ -11,10 +11,10 @@ from racksched.model.rack import Rack, ServerHost
 from racksched.protocol import tuning, wire
 from racksched.protocol.alarms import Alarms
 from racksched.protocol.wire import Header, Status
+from racksched.server_agent.cache import Key, key_of
 from racksched.server_agent.failures import Failure, as_cost, guarded
 from racksched.server_agent.forecast import Forecast
 from racksched.server_agent.invocation import AsyncHandler, Invocation, no_handler, reported
-from racksched.server_agent.ledger import Key, key_of
 from racksched.server_agent.request import Request, make_request
 from racksched.server_agent.workers import Job, Workers
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from racksched.base.usercode import load_function
 from racksched.model.rack import Rack, position
-from racksched.native.references import refuse_native
+from racksched.native.binding.references import refuse_native
 from racksched.protocol.synthetic import decode_work
 from racksched.server_agent.failures import guarded
 from racksched.server_agent.request import Request

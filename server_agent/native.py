@@ -10,13 +10,13 @@ from pathlib import Path
 
 from racksched.errors import InputError, RackSchedError
 from racksched.model.rack import Rack
-from racksched.native import library, structs
-from racksched.native.usercode import address_of, find_function
+from racksched.native.binding import loader, structs
+from racksched.native.binding.usercode import address_of, find_function
 from racksched.protocol import tuning
 from racksched.protocol.counts import COUNTS, with_total_refused
 from racksched.protocol.endpoint import OpenSocket, bound_socket
 from racksched.protocol.path import least_room
-from racksched.server_agent.ailment import HEALTHY, Ailment
+from racksched.server_agent.faults import HEALTHY, PlantedFault
 from racksched.server_agent.leaving import on_sigterm
 
 
@@ -31,20 +31,22 @@ class NativeServers:
         time_scale: float = 1.0,
         journals: Path | None = None,
         spin: bool = False,
-        ailment: Ailment = HEALTHY,
+        fault: PlantedFault = HEALTHY,
     ) -> None:
-        if reason := library.problem(rack):
+        if reason := loader.problem(rack):
             raise InputError(reason)
-        self._library = library.load()
+        self._library = loader.load()
         self._rack = rack
         self._sockets = {rack.server(name).name: opener for name, opener in sockets.items()}
         self._settings = structs.settings_for(rack, time_scale)
         self._journals = journals
-        self._ailment = structs.Ailment(**asdict(ailment))
+        self._fault = structs.PlantedFault(**asdict(fault))
         self._control = structs.Control(spin=spin)
         self._handlers = [s.handler and find_function(s.handler, rack) for s in rack.services]
-        if any(self._handlers) and (len(sockets) != 1 or ailment != HEALTHY):
-            raise InputError("a server with handlers needs a process of its own, and no ailment")
+        if any(self._handlers) and (len(sockets) != 1 or fault != HEALTHY):
+            raise InputError(
+                "a server with handlers needs a process of its own, and no planted fault"
+            )
         self._servers = (structs.Server * len(self._sockets))()
 
     @property
@@ -64,7 +66,7 @@ class NativeServers:
                     server.journal = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
                     stack.callback(os.close, server.journal)
                 self._servers[index] = server
-            library.run_beside(serve, self._control, lambda: None)
+            loader.run_beside(serve, self._control, lambda: None)
 
     def stop(self, *, at_once: bool = False) -> None:
         """Leave the rack, and finish what has arrived. Any thread may call it."""
@@ -76,7 +78,7 @@ class NativeServers:
             byref(self._settings),
             self._servers,
             len(self._servers),
-            byref(self._ailment),
+            byref(self._fault),
             byref(self._control),
         )
         return error

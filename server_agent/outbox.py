@@ -9,7 +9,7 @@ from racksched.model.rack import Rack
 from racksched.protocol import wire
 from racksched.protocol.endpoint import Address, Endpoint
 from racksched.protocol.wire import Header, PacketType, Status
-from racksched.server_agent.ledger import Answer, Record
+from racksched.server_agent.cache import Answer, Record
 from racksched.server_agent.loads import Loads, Topic
 
 EVERY_PACKET = -1

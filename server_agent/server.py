@@ -7,7 +7,7 @@ from contextlib import nullcontext
 
 from racksched.errors import InputError, RackSchedError, unknown_name
 from racksched.model.rack import Rack
-from racksched.native import library
+from racksched.native.binding import loader
 from racksched.protocol.counts import COUNTS, with_total_refused
 from racksched.protocol.endpoint import OpenSocket, run_precisely
 from racksched.server_agent.agent import Agent
@@ -23,7 +23,7 @@ def _obstacle_to_c(rack: Rack, transport: str, cost: object) -> str | None:
     if cost or transport != "socket" or any(each.protocol != "udp" for each in rack.services):
         return "native ends take no cost function, Scapy transport or TCP service"
     try:
-        library.load()
+        loader.load()
     except (RackSchedError, OSError) as error:
         return str(error).partition(";")[0]
     return None

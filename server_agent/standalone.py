@@ -5,7 +5,7 @@ from pathlib import Path
 from racksched.model.rack import Rack
 from racksched.protocol.endpoint import run_precisely
 from racksched.server_agent.agent import Agent
-from racksched.server_agent.ailment import HEALTHY, Ailment, afflict
+from racksched.server_agent.faults import HEALTHY, PlantedFault, plant_fault
 from racksched.server_agent.handlers import Pool, Synthetic, from_rack_file
 from racksched.server_agent.journal import Journal
 from racksched.server_agent.leaving import on_sigterm
@@ -18,14 +18,14 @@ def run_agent(
     transport: str,
     journal: Path | None = None,
     *,
-    ailment: Ailment = HEALTHY,
+    fault: PlantedFault = HEALTHY,
 ) -> None:
     host, synthetic = rack.server(name), Synthetic(time_scale)
     pool = Pool(host.workers, processes=False)
     agent = Agent(
         rack,
         host,
-        afflict(pool.adapt(rack, from_rack_file(rack, synthetic.handle)), ailment),
+        plant_fault(pool.adapt(rack, from_rack_file(rack, synthetic.handle)), fault),
         cost=None if any(service.handler for service in rack.services) else synthetic.cost,
         time_scale=time_scale,
         journal=Journal(journal) if journal else lambda happened, header: None,

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from racksched.errors import RackSchedError
-from racksched.server_agent.ailment import HEALTHY
+from racksched.server_agent.faults import HEALTHY
 from racksched.testbed.settings import Setup
 
 
@@ -16,8 +16,8 @@ def _agent(setup: Setup, folder: Path, name: str) -> None:
     from racksched.server_agent.standalone import run_agent
 
     journal = folder / f"{name}.journal" if setup.journals else None
-    ailment = setup.ailments.get(name, HEALTHY)
-    run_agent(setup.rack, name, setup.time_scale, setup.transport, journal, ailment=ailment)
+    fault = setup.planted_faults.get(name, HEALTHY)
+    run_agent(setup.rack, name, setup.time_scale, setup.transport, journal, fault=fault)
 
 
 def _native(setup: Setup, folder: Path, names: str) -> None:
@@ -32,7 +32,7 @@ def _native(setup: Setup, folder: Path, names: str) -> None:
         time_scale=setup.time_scale,
         journals=folder if setup.journals else None,
         spin=spins,
-        ailment=setup.ailments.get(names, HEALTHY),
+        fault=setup.planted_faults.get(names, HEALTHY),
     )
     with on_own_core(SERVERS, spins):
         servers.run()

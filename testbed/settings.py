@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
-from racksched.server_agent.ailment import Ailment
+from racksched.server_agent.faults import PlantedFault
 
 if TYPE_CHECKING:  # every agent imports this module, and would be slower to start
     from racksched.codegen.generate import Program
@@ -40,7 +40,7 @@ class Setup:
     spin: bool = False  # native ends poll, and take a core each
     # Native servers share one process, but for these. A drill may stop them, or make them ill.
     apart: tuple[str, ...] = ()
-    ailments: Mapping[str, Ailment] = field(default_factory=dict)
+    planted_faults: Mapping[str, PlantedFault] = field(default_factory=dict)
 
     def sabotaged(self, program: "Program") -> "Program":
         if not self.sabotage:

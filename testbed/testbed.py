@@ -22,7 +22,7 @@ from racksched.controller.device import software_ports
 from racksched.errors import RackSchedError
 from racksched.native import check_user_code
 from racksched.protocol.endpoint import OpenSocket
-from racksched.server_agent.ailment import Ailment
+from racksched.server_agent.faults import PlantedFault
 from racksched.server_agent.journal import Line, read_journal
 from racksched.switches.xdp.program import load as load_in_kernel
 from racksched.testbed.network import Network, Process, check_machine, python_module
@@ -130,9 +130,11 @@ class Testbed:
     def start_controller(self, part: str = "controller", replace_program: bool = False) -> None:
         self._start_node(part, None, "controller", "replace" if replace_program else "")
 
-    def start_agent(self, name: str, ailment: Ailment | None = None) -> None:
-        if ailment:
-            self.setup = replace(self.setup, ailments={**self.setup.ailments, name: ailment})
+    def start_agent(self, name: str, fault: PlantedFault | None = None) -> None:
+        if fault:
+            self.setup = replace(
+                self.setup, planted_faults={**self.setup.planted_faults, name: fault}
+            )
             self._save_setup()
         role = "native" if self.setup.endpoints == "native" else "agent"
         self._start_node(f"agent {name}", name, role, name)

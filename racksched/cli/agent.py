@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from racksched.native.references import is_native
+    from racksched.native.binding.references import is_native
     from racksched.server_agent.native import NativeServers
     from racksched.server_agent.standalone import run_agent
 

@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from racksched.native import description, distribution
+    from racksched.native.library import description, distribution
 
     result: str | list[str]
     if args.action == "describe":

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from racksched.base.output import write_files
-from racksched.native.headers import generated_headers
+from racksched.native.binding.headers import generated_headers
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:

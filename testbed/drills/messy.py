@@ -10,7 +10,7 @@ from typing import Any
 from racksched.client.load import Offered, Outcome
 from racksched.client.summary import percentile_us
 from racksched.model.rack import Rack
-from racksched.server_agent.ailment import Ailment
+from racksched.server_agent.faults import PlantedFault
 from racksched.testbed.audit import Trace
 from racksched.testbed.drills.drill import Drill, arrivals, with_rack, with_timing
 from racksched.testbed.offering import offer
@@ -96,13 +96,13 @@ class _SickServer(Drill):
     """The remedy is health from results."""
 
     fewest_servers = 3
-    ailment: Ailment
+    fault: PlantedFault
     reason: str
 
     def prepare(self, setup: Setup) -> Setup:
         self._victim = setup.rack.servers[len(setup.rack.servers) // 2].name
         self._ejections, self._ejected_at = 0, 0.0
-        setup = replace(setup, apart=(self._victim,), ailments={self._victim: self.ailment})
+        setup = replace(setup, apart=(self._victim,), planted_faults={self._victim: self.fault})
         setup = _with_health(setup, back_off=self.load.duration / 8)
         return setup if self.remedy else _with_health(setup, max_ejected=0)
 
@@ -119,7 +119,7 @@ class _SickServer(Drill):
 
 
 class BlackHole(_SickServer):
-    ailment, reason = Ailment(fails=True), "failing"
+    fault, reason = PlantedFault(fails=True), "failing"
 
     def judge(self, report: Report) -> None:
         super().judge(report)
@@ -135,7 +135,7 @@ class BlackHole(_SickServer):
 
 
 class HungServer(_SickServer):
-    ailment, reason = Ailment(hangs=True), "hung"
+    fault, reason = PlantedFault(hangs=True), "hung"
     usual_policy = "round-robin"
 
     def prepare(self, setup: Setup) -> Setup:
@@ -200,7 +200,7 @@ class ColdStart(Drill):
 
     fewest_servers = 3
     usual_policy = "round-robin"
-    _COLD = Ailment(slowdown=10, slow_for=2)
+    _COLD = PlantedFault(slowdown=10, slow_for=2)
 
     def prepare(self, setup: Setup) -> Setup:
         self._joiner = setup.rack.servers[-1].name

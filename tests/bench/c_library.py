@@ -10,8 +10,9 @@ from pathlib import Path
 
 from racksched import load_rack
 from racksched.base.cbuild import build_c, find_c_compiler
-from racksched.native import distribution, library
-from racksched.native.description import describe
+from racksched.native.binding import loader
+from racksched.native.library import distribution
+from racksched.native.library.description import describe
 from racksched.testbed.run import RunOptions, run_rack
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
@@ -20,8 +21,8 @@ from tests.support.tools import ROOT
 
 
 def echo_program():
-    files = library.sources() | {"echo.c": Path(__file__).with_name("library_echo.c").read_text()}
-    words = [*library.FLAGS, "echo.c", *distribution.units(), "-pthread", "-lm"]
+    files = loader.sources() | {"echo.c": Path(__file__).with_name("library_echo.c").read_text()}
+    words = [*loader.FLAGS, "echo.c", *distribution.units(), "-pthread", "-lm"]
     return str(build_c(find_c_compiler(), files, words) / "a.out")
 
 

@@ -3,8 +3,8 @@
 // mangles and invents packets, and nothing may crash or leak.
 #include <stdio.h>
 
-#include "agent.h"
-#include "caller.h"
+#include "engine/agent.h"
+#include "engine/caller.h"
 
 #define CHECK(condition)                                                                           \
     ((condition) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, #condition), abort()))
@@ -166,10 +166,10 @@ int main(int argc, char **argv) {
     run(count, now);
     CHECK(server.counts.malformed > 0);
 
-    CHECK(!agent.workers.lanes[0].load && !agent.workers.lanes[1].load);
-    rs_ledger_make_room(&agent.ledger, SIZE_MAX, NULL);
-    CHECK(agent.ledger.records.available == agent.ledger.records.capacity);
-    CHECK(agent.ledger.pieces.available == agent.ledger.pieces.capacity);
+    CHECK(!agent.workers.queues[0].load && !agent.workers.queues[1].load);
+    rs_cache_make_room(&agent.cache, SIZE_MAX, NULL);
+    CHECK(agent.cache.records.available == agent.cache.records.capacity);
+    CHECK(agent.cache.pieces.available == agent.cache.pieces.capacity);
     CHECK(caller.pieces.available == caller.pieces.capacity && !caller.timers.count);
     rs_agent_free(&agent);
     rs_caller_free(&caller);

@@ -11,10 +11,11 @@ from racksched.base.cbuild import build_c, find_c_compiler
 from racksched.client.load import LoadGenerator
 from racksched.client.native import NativeLoad
 from racksched.errors import RackSchedError
-from racksched.native import distribution, library
+from racksched.native.binding import loader
+from racksched.native.library import distribution
 from racksched.protocol.endpoint import run_precisely
 from racksched.server_agent.agent import Agent
-from racksched.server_agent.ailment import HEALTHY, afflict
+from racksched.server_agent.faults import HEALTHY, plant_fault
 from racksched.server_agent.handlers import Synthetic
 from racksched.server_agent.journal import Journal
 from racksched.server_agent.native import NativeServers
@@ -27,10 +28,10 @@ KINDS = ["python", pytest.param("native", marks=needs_compiler)]
 class PythonServer:
     """With the face of `NativeServers`."""
 
-    def __init__(self, rack, name, journals, ailment):
+    def __init__(self, rack, name, journals, fault):
         synthetic = Synthetic(1.0)
         self._journal = Journal(journals / f"{name}.journal")
-        handlers = afflict({0: synthetic.handle}, ailment)
+        handlers = plant_fault({0: synthetic.handle}, fault)
         self._agent = Agent(
             rack, rack.server(name), handlers, cost=synthetic.cost, journal=self._journal
         )
@@ -53,11 +54,11 @@ class PythonServer:
 
 
 @contextmanager
-def synthetic_server(kind, rack, name, journals, ailment=HEALTHY):
+def synthetic_server(kind, rack, name, journals, fault=HEALTHY):
     if kind == "python":
-        server = PythonServer(rack, name, journals, ailment)
+        server = PythonServer(rack, name, journals, fault)
     else:
-        server = NativeServers(rack, {name: socket.socket}, journals=journals, ailment=ailment)
+        server = NativeServers(rack, {name: socket.socket}, journals=journals, fault=fault)
     server.thread = threading.Thread(target=server.run)
     server.thread.start()
     try:
@@ -80,7 +81,14 @@ def sanitized(source, sanitizers, *linking):
         build_c(compiler, {"empty.c": "int main(void) {}"}, [*checks, "empty.c"])
     except RackSchedError as error:
         pytest.skip(f"this compiler lacks the sanitizers: {error}")
-    flags = [*library.FLAGS, "-O0", "-g", "-Werror", "-I.", *checks]
-    objects = build_c(compiler, library.sources(), [*flags, "-c", *distribution.units()])
-    words = [*flags, f"-I{objects}", "main.c", *map(str, sorted(objects.glob("*.o"))), *linking]
+    flags = [*loader.FLAGS, "-O0", "-g", "-Werror", "-I.", *checks]
+    objects = build_c(compiler, loader.sources(), [*flags, "-c", *distribution.units()])
+    words = [
+        *flags,
+        f"-I{objects}",
+        f"-I{objects}/library",
+        "main.c",
+        *map(str, sorted(objects.glob("*.o"))),
+        *linking,
+    ]
     return build_c(compiler, {"main.c": source.read_text()}, [*words, "-pthread", "-lm"]) / "a.out"

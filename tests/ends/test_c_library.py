@@ -15,8 +15,8 @@ import pytest
 
 from racksched import load_rack
 from racksched.base.cbuild import find_c_compiler
-from racksched.native import distribution
-from racksched.native.description import describe
+from racksched.native.library import distribution
+from racksched.native.library.description import describe
 from tests.ends.loopback import needs_compiler, sanitized
 from tests.ends.relay import PATIENCE, Relay, bound, rack_keys
 from tests.ends.test_processes import CLIENT, SERVER, TIMING, calls, lossy, python
@@ -136,7 +136,7 @@ def test_a_missing_or_damaged_description_is_refused_with_the_remedy(shout, tmp_
 def test_only_public_names_are_exported(name):
     listed = output("nm", "--extern-only", "--defined-only", distribution.built() / name)
     declared = re.findall(
-        r"\b(racksched_\w+)\(", (ROOT / "racksched/native/racksched.h").read_text()
+        r"\b(racksched_\w+)\(", (ROOT / "racksched/native/library/racksched.h").read_text()
     )
     exported = set(re.findall(r" [A-Z] (\w+)", listed))
     assert "racksched_call" in exported and exported <= set(declared)

@@ -16,7 +16,7 @@ from racksched.client.summary import summarize
 from racksched.native import problem
 from racksched.protocol import tuning
 from racksched.protocol.wire import PacketType
-from racksched.server_agent.ailment import Ailment
+from racksched.server_agent.faults import PlantedFault
 from racksched.server_agent.journal import Happened, read_journal
 from tests.ends.loopback import KINDS, needs_compiler, offer, synthetic_server
 from tests.ends.relay import Relay, serving
@@ -131,7 +131,7 @@ def test_a_spent_budget_comes_back_whole_only_if_retries_help(mended, retries):
 def test_a_handlers_error_is_a_failure_with_its_reason(kind, tmp_path):
     with (
         Relay(timing=PATIENT, traffic=traffic()) as relay,
-        synthetic_server("python", relay.rack, "s1", tmp_path, Ailment(fails=True)),
+        synthetic_server("python", relay.rack, "s1", tmp_path, PlantedFault(fails=True)),
     ):
         relay.wait_for_servers()
         offered = offer(kind, relay.rack, LoadOptions(0.02))

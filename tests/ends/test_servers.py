@@ -15,7 +15,7 @@ from racksched import load_rack
 from racksched.protocol import wire
 from racksched.protocol.synthetic import encode_work
 from racksched.protocol.wire import Header, PacketType, Status
-from racksched.server_agent.ailment import HEALTHY, Ailment
+from racksched.server_agent.faults import HEALTHY, PlantedFault
 from racksched.server_agent.journal import Happened, read_journal
 from tests.ends.loopback import KINDS, synthetic_server
 from tests.ends.relay import PATIENCE, bound, rack_keys
@@ -75,12 +75,12 @@ class Switch:
 def start(request, tmp_path):
     with ExitStack() as stack:
 
-        def start(ailment=HEALTHY, timing=(), counted=False, **keys):
+        def start(fault=HEALTHY, timing=(), counted=False, **keys):
             sock = stack.enter_context(bound())
             timing = {"heartbeat": "10ms", "deadline": "120s", "max_age": "240s"} | dict(timing)
             rack = load_rack(**rack_keys(sock, **{"scheduler": FCFS, "timing": timing} | keys))
             rack = replace(rack, policy="least-outstanding") if counted else rack
-            server = synthetic_server(request.param, rack, "s1", tmp_path, ailment)
+            server = synthetic_server(request.param, rack, "s1", tmp_path, fault)
             address = rack.servers[0].address, sock.getsockname()[1]
             switch = Switch(sock, address, stack.enter_context(server), tmp_path / "s1.journal")
             switch.receive(PacketType.REPORT)
@@ -124,7 +124,7 @@ def test_replies_and_heartbeats_carry_the_load(start, policy, unit):
 
 
 def test_work_left_is_reported_in_microseconds(start):
-    switch = start(tracking="work-left", policy="power-of-k", k=1, ailment=Ailment(hangs=True))
+    switch = start(tracking="work-left", policy="power-of-k", k=1, fault=PlantedFault(hangs=True))
     switch.send(1)
     switch.send(2, encode_work(700))
     while not (load := switch.receive(PacketType.REPORT).load):
@@ -321,14 +321,14 @@ def test_garbage_is_counted_and_dropped(start):
 
 
 def test_a_failing_server_fails_at_once(start):
-    switch = start(Ailment(fails=True))
+    switch = start(PlantedFault(fails=True))
     switch.send(1, MINUTE)
     assert switch.answers(1) == [(1, Status.ERROR)]
     assert switch.payload == b"RuntimeError: this server was told to fail"
 
 
 def test_a_hung_server_keeps_its_worker_and_its_heartbeat(start):
-    switch = start(Ailment(hangs=True))
+    switch = start(PlantedFault(hangs=True))
     switch.hold(1)
     switch.cancel(1)
     switch.send(2, **within(0.01))
@@ -337,6 +337,6 @@ def test_a_hung_server_keeps_its_worker_and_its_heartbeat(start):
 
 
 def test_a_cold_server_is_slow(start):
-    switch = start(Ailment(slowdown=1e6, slow_for=60))
+    switch = start(PlantedFault(slowdown=1e6, slow_for=60))
     switch.send(1, encode_work(100), **within(0.05))
     assert switch.answers(1) == [(1, Status.EXPIRED)]

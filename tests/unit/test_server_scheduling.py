@@ -3,8 +3,8 @@ from collections import Counter
 
 from racksched.model.rack import Queue, Scheduler
 from racksched.protocol.wire import Header
+from racksched.server_agent.cache import Answer, RequestCache, key_of
 from racksched.server_agent.forecast import Forecast
-from racksched.server_agent.ledger import Answer, Ledger, key_of
 from racksched.server_agent.queues import Queues
 from racksched.server_agent.workers import Job, Workers
 
@@ -86,8 +86,8 @@ def test_a_higher_priority_interrupts_work_at_once():
     asyncio.run(main())
 
 
-def test_the_ledger_is_bounded_but_never_forgets_what_is_running():
-    ledger = Ledger(max_age=10, max_records=5, max_bytes=100)
+def test_the_cache_is_bounded_but_never_forgets_what_is_running():
+    ledger = RequestCache(max_age=10, max_records=5, max_bytes=100)
     running = ledger.open((1, 0), 0)
     running.steps[0] = None
     for number in range(1, 50):
@@ -108,8 +108,8 @@ def answered(ledger, number, now, size=0):
     return record
 
 
-def test_the_ledger_keeps_an_answer_for_max_age_after_it_was_last_asked_for():
-    ledger = Ledger(max_age=10)
+def test_the_cache_keeps_an_answer_for_max_age_after_it_was_last_asked_for():
+    ledger = RequestCache(max_age=10)
     asked_again, _ = answered(ledger, 1, now=0), answered(ledger, 2, now=1)
     ledger.open((1, 1), 5)
     ledger.trim(11)
@@ -119,8 +119,8 @@ def test_the_ledger_keeps_an_answer_for_max_age_after_it_was_last_asked_for():
     assert ledger.open((1, 1), 12) is asked_again
 
 
-def test_the_ledger_forgets_no_more_than_brings_its_bytes_within_bounds():
-    ledger = Ledger(max_age=10, max_bytes=100)
+def test_the_cache_forgets_no_more_than_brings_its_bytes_within_bounds():
+    ledger = RequestCache(max_age=10, max_bytes=100)
     records = [answered(ledger, number, now=0, size=25) for number in range(3)]
     for record in records:
         ledger.grow(record, 25)
@@ -130,7 +130,7 @@ def test_the_ledger_forgets_no_more_than_brings_its_bytes_within_bounds():
 
 
 def test_only_a_recent_request_that_is_still_here_keeps_a_leaving_server():
-    ledger = Ledger(max_age=10)
+    ledger = RequestCache(max_age=10)
     answered(ledger, 1, now=0).step_count = 2
     ledger.open((1, 2), 5).handed_back = 1
     half_done = answered(ledger, 3, now=5)

@@ -1,0 +1,1 @@
+"""How Python builds, loads and calls the C, and the C that only Python calls."""

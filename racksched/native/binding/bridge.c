@@ -1,0 +1,150 @@
+// An agent for Python's event loop. C does the protocol and the queues, and Python the handlers.
+// Each call that returns a count has left that many events in the mailbox.
+#include <math.h>
+
+#include "engine/agent.h"
+
+typedef struct {
+    rs_agent agent;
+    rs_io io;
+    rs_mailbox *mailbox;
+    uint32_t count;
+} bridge;
+
+// What Python has been told of a job. A job's `owner` points at one of these.
+static char taken, parked, called_off;
+
+static rs_event *post(bridge *self, uint32_t kind, rs_job *job) {
+    rs_event *event = &self->mailbox->events[self->count++];
+    *event = (rs_event){.job = (uintptr_t)job, .kind = kind};
+    return event;
+}
+
+static void dropped(rs_agent *agent, rs_job *job) {
+    post(RS_OWNER(agent, bridge, agent), RS_EVENT_DROPPED, job);
+}
+
+// False if the mailbox has no room left for its payload.
+static bool post_start(bridge *self, rs_job *job, uint32_t *filled) {
+    const rs_record *record = rs_record_of(job);
+    size_t most = (size_t)record->message.count * RS_PACKET_PAYLOAD;
+    if (*filled + most > sizeof self->mailbox->payloads)
+        return false;
+    rs_event *event = post(self, RS_EVENT_START, job);
+    event->service = record->header.service;
+    event->queue = record->header.queue;
+    event->client_id = record->header.client_id;
+    event->request_id = record->header.request_id;
+    event->step = record->header.step_index;
+    event->steps = record->header.step_count;
+    event->start = *filled;
+    *filled += rs_message_read(&record->message, self->mailbox->payloads + *filled, most);
+    event->end = *filled;
+    job->owner = &taken;
+    return true;
+}
+
+static uint32_t conclude(bridge *self, double now) {
+    double due = rs_agent_tick(&self->agent, now);
+    uint32_t filled = 0;
+    rs_link *running = &self->agent.workers.running;
+    for (rs_link *at = running->next; at != running; at = at->next) {
+        rs_job *job = rs_job_at(at);
+        if (!job->owner && !post_start(self, job, &filled))
+            due = now;
+        if (job->owner == &parked) {
+            post(self, RS_EVENT_RESUMED, job);
+            job->owner = &taken;
+        }
+        if (job->owner == &taken && job->deadline <= now) {
+            post(self, RS_EVENT_CALLED_OFF, job);
+            job->owner = &called_off;
+        }
+        if (job->owner == &taken && job->deadline < due)
+            due = job->deadline;
+    }
+    const rs_job *lowest = rs_workers_outranked(&self->agent.workers);
+    for (rs_link *at = running->next; lowest && at != running; at = at->next)
+        if (rs_job_at(at)->owner == &taken && rs_job_at(at)->queue == lowest->queue)
+            post(self, RS_EVENT_OUTRANKED, rs_job_at(at));
+    rs_io_flush(&self->io);
+    self->mailbox->due = due;
+    uint32_t count = self->count;
+    self->count = 0;
+    return count;
+}
+
+RS_EXPORT void rs_bridge_close(bridge *self) {
+    rs_agent_free(&self->agent);
+    rs_io_free(&self->io);
+    free(self);
+}
+
+// The mailbox needs room for an event for each place in the queues, and three for each worker.
+RS_EXPORT bridge *rs_bridge_open(const rs_settings *settings, rs_server *server,
+                                 rs_mailbox *mailbox) {
+    bridge *self = calloc(1, sizeof *self);
+    if (!self)
+        return NULL;
+    self->mailbox = mailbox;
+    int error = rs_io_init(&self->io);
+    if (!error)
+        error = rs_agent_init(&self->agent, settings, server, &self->io);
+    for (uint32_t i = 0; i < settings->service_count && !error; i++)
+        error = rs_io_watch(&self->io, server->sockets[i], 0);
+    self->agent.dropped = dropped;
+    if (!error)
+        return self;
+    rs_bridge_close(self);
+    return NULL;
+}
+
+static void receive(void *agent, uint32_t owner, rs_packet *packet, double now) {
+    (void)owner;
+    rs_agent_receive(agent, packet, now);
+}
+
+RS_EXPORT uint32_t rs_bridge_poll(bridge *self) {
+    rs_io_receive(&self->io, receive, &self->agent);
+    return conclude(self, rs_now());
+}
+
+RS_EXPORT uint32_t rs_bridge_finish(bridge *self, rs_job *job, uint32_t status,
+                                    const uint8_t *reply, uint32_t size) {
+    double now = rs_now();
+    rs_agent_finish(&self->agent, job, (uint8_t)status, reply, size, now);
+    return conclude(self, now);
+}
+
+// If the job is preempted, an event says so.
+RS_EXPORT uint32_t rs_bridge_checkpoint(bridge *self, rs_job *job) {
+    double now = rs_now();
+    if (job->running && rs_workers_should_yield(&self->agent.workers, job, now)) {
+        post(self, RS_EVENT_PREEMPTED, job);
+        job->owner = &parked;
+        rs_agent_preempt(&self->agent, job, now);
+    }
+    return conclude(self, now);
+}
+
+RS_EXPORT double rs_bridge_used(const rs_job *job) {
+    return job->used + (job->running ? rs_now() - job->since : 0);
+}
+
+RS_EXPORT double rs_bridge_slice_left(const bridge *self, const rs_job *job) {
+    const rs_workers *workers = &self->agent.workers;
+    double now = rs_now();
+    if (!job->running || now >= job->deadline)
+        return INFINITY;
+    return rs_workers_should_yield(workers, job, now) ? 0
+                                                      : rs_workers_slice_end(workers, job) - now;
+}
+
+// Starts to leave, the first time. True once it has left.
+RS_EXPORT bool rs_bridge_leave(bridge *self) {
+    double now = rs_now();
+    if (isinf(self->agent.leaving_since))
+        rs_agent_leave(&self->agent, now);
+    rs_io_flush(&self->io);
+    return rs_agent_has_left(&self->agent, now);
+}

@@ -1,0 +1,1 @@
+"""The load generator in C, and the synthetic servers that answer it."""
