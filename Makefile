@@ -27,19 +27,11 @@ define install_packages
 	fi
 endef
 
-.PHONY: demo test test-full test-newest compiled bench lint lint-c figures p4src \
+.PHONY: demo test test-ci test-full test-newest compiled bench lint lint-c figures p4src \
 	demo-packages test-packages bench-packages lint-packages
 
-ifeq ($(SUDO),)
 demo: demo-packages $(VENV)/base
-	@if why=$$($(BIN)/python -m racksched.switches.xdp); \
-		then $(BIN)/racksched demo --switch xdp; \
-		else echo "Time will be stretched, since $$why"; $(BIN)/racksched demo; fi
-else
-demo: demo-packages $(VENV)/base
-	@echo "As root, this would run in the kernel with XDP, at 50 or more times the request rate."
-	$(BIN)/racksched demo
-endif
+	$(BIN)/racksched demo --prefer-xdp
 
 # Many tests wait, so two cores can run several at a time. The full ones need a quiet machine.
 test: test-packages $(VENV)/dev
@@ -51,6 +43,11 @@ test: test-packages $(VENV)/dev
 compiled: $(VENV)/dev
 	$(BIN)/python -m compileall -q racksched client codegen controller server_agent testbed
 	$(BIN)/racksched simulate --servers 1 --requests 1000 --json > /dev/null
+
+# The long tests that CI runs after `make test`. Those marked `alone` get the machine to themselves.
+test-ci: test-packages $(VENV)/dev
+	$(BIN)/pytest -n 2 --dist worksteal -m 'full and ci and not alone'
+	$(BIN)/pytest -m 'full and ci and alone'
 
 test-full: test-packages $(VENV)/dev test-newest
 	$(BIN)/pytest -m ''

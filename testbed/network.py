@@ -32,9 +32,13 @@ def _environment() -> dict[str, str]:
     return {**os.environ, "PATH": f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"}
 
 
+def find_program(name: str) -> str | None:
+    """Return the path of a program that a testbed's host could run, or None."""
+    return shutil.which(name, path=_environment()["PATH"])
+
+
 def missing_packages() -> list[str]:
-    path = _environment()["PATH"]
-    return [package for helper, package in HELPERS.items() if not shutil.which(helper, path=path)]
+    return [package for helper, package in HELPERS.items() if not find_program(helper)]
 
 
 def _unshare() -> list[str]:
@@ -54,11 +58,18 @@ def namespace_problem() -> str | None:
     return "this kernel does not let you make user namespaces; run the testbed with sudo"
 
 
-def check_machine() -> None:
+def machine_problem() -> str | None:
+    """Say why no testbed can start on this machine, with the remedy, or return None."""
     if problem := namespace_problem():
-        raise RackSchedError(problem)
+        return problem
     if missing := missing_packages():
-        raise RackSchedError(f"the testbed needs helpers: sudo apt-get install {' '.join(missing)}")
+        return f"the testbed needs helpers: sudo apt-get install {' '.join(missing)}"
+    return None
+
+
+def check_machine() -> None:
+    if problem := machine_problem():
+        raise RackSchedError(problem)
 
 
 class Process:

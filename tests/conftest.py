@@ -1,4 +1,7 @@
+"""What every test shares: the switches of the data-plane suite, and the summary of skips."""
+
 import secrets
+from collections import Counter
 from contextlib import closing
 
 import pytest
@@ -13,6 +16,7 @@ from tests.support.tools import BMV2, XDP
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 PIPES = pytest.param("pipes", marks=pytest.mark.full)
+POLICY_TESTS = ("test_policies.py", "test_policy_files.py", "test_tree.py")
 
 
 def bench_network():
@@ -32,15 +36,26 @@ def bmv2():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of the data-plane suite, `make test` leaves out Tofino 2's text, which is all but Tofino 1's.
+    """Decide which switches of the data-plane suite are left to `make test-full`, and to CI.
 
-    Each program costs XDP a run of clang, so there it takes only the tests that share one.
+    Tofino 2's text is nearly Tofino 1's. Each program costs XDP a run of clang, so `make test`
+    gives XDP only the tests that share one program, and CI adds the tests of the policies.
     """
     for item in items:
         switch = getattr(item, "callspec", None) and item.callspec.params.get("make_switch")
         shares = "switch" in item.fixturenames and item.path.name == "test_affinity.py"
         if switch == "tofino2" or (switch == "xdp" and not shares):
             item.add_marker(pytest.mark.full)
+        if switch == "xdp" and item.path.name in POLICY_TESTS:
+            item.add_marker(pytest.mark.ci)
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Print one line for each missing tool, however many tests it kept from running."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    for reason, count in sorted(reasons.items()):
+        terminalreporter.write_line(f"{count:>4} skipped: {reason}")
 
 
 @pytest.fixture(params=["v1model", "tofino", "tofino2", PIPES, XDP, BMV2])

@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 
 from racksched.cli.drill import NAMES
@@ -5,7 +7,6 @@ from tests.support.tools import (
     BMV2_IN_FULL,
     BUILTIN,
     XDP_IN_FULL,
-    in_full,
     light_run,
     needs_testbed,
     racksched_json,
@@ -14,9 +15,10 @@ from tests.support.tools import (
 pytestmark = needs_testbed
 # Short and light, so that a busy machine keeps up.
 SHORT = ("--servers", 6, "--workers", 2, "--duration", 6, "--time-scale", 900)
+USUAL = ("--servers", 8)
 # The rest promise things by the clock, so they need a quiet machine.
 UNTIMED = ("loss", "overflow")
-DRILLS = [*UNTIMED, *in_full(*(name for name in NAMES if name not in UNTIMED))]
+SWITCHES = [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL]
 BROKEN_WITHOUT_REMEDY = {
     "loss": "every request was answered",
     "server-crash": "the dead server got nothing",
@@ -32,11 +34,22 @@ BROKEN_WITHOUT_REMEDY = {
 }
 
 
+def case(name, switch, flags):
+    """`make test` runs the short untimed drills on the built-in switch, and CI the timed ones."""
+    marks = list(switch.marks)
+    if switch is BUILTIN and flags == SHORT:
+        marks.append(pytest.mark.ci)
+    if name not in UNTIMED:
+        marks += [pytest.mark.full, pytest.mark.alone]
+    if flags == USUAL:
+        marks.append(pytest.mark.full)
+    label = f"{name}-{switch.values[0]}-{'short' if flags == SHORT else 'usual'}"
+    return pytest.param(name, switch.values[0], flags, marks=marks, id=label)
+
+
 @pytest.mark.parametrize(
-    "flags", [SHORT, pytest.param(("--servers", 8), marks=pytest.mark.full)], ids=["short", "usual"]
+    ("name", "switch", "flags"), [case(*each) for each in product(NAMES, SWITCHES, (SHORT, USUAL))]
 )
-@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
-@pytest.mark.parametrize("name", DRILLS)
 def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
     plot = tmp_path / "plot.png"
     run = light_run if flags == SHORT else racksched_json
@@ -52,7 +65,7 @@ def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("switch", [BUILTIN, XDP_IN_FULL, BMV2_IN_FULL])
+@pytest.mark.parametrize("switch", SWITCHES)
 @pytest.mark.parametrize("name", NAMES)
 def test_each_drill_fails_without_its_remedy(name, switch):
     result = racksched_json("drill", name, *SHORT, "--switch", switch, "--without-remedy", status=1)

@@ -132,7 +132,7 @@ def test_each_application_stays_on_its_own_servers(switch):
 
 @pytest.mark.full
 def test_rocksdb_gives_the_right_values_for_nine_gets_to_a_scan(switch):
-    pytest.importorskip("rocksdict")
+    pytest.importorskip("rocksdict", reason='rocksdict is missing: pip install ".[rocksdb]"')
     rack = example("rocksdb")
     figures = run(rack, switch)
     assert figures["completed"] == figures["sent"]

@@ -1,6 +1,5 @@
 import csv
 import os
-import shutil
 import signal
 import subprocess
 from collections import Counter
@@ -21,6 +20,7 @@ from tests.support.tools import (
     XDP_IN_FULL,
     in_full,
     light_run,
+    needs_program,
     needs_testbed,
     needs_xdp,
     racksched,
@@ -145,7 +145,7 @@ def test_the_capture_has_each_request_going_in_and_out(capture):
     assert kinds[PacketType.FIRST] == 2 * sent <= kinds[PacketType.REPLY]
 
 
-@pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not on PATH")
+@needs_program("tshark", "tshark")
 def test_wireshark_reads_what_scapy_reads(capture, tmp_path):
     (script := tmp_path / "racksched.lua").write_text(racksched("export", "wireshark").stdout)
     names = [field.name for field in RackSched.fields_desc[:-1]]

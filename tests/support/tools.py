@@ -1,4 +1,8 @@
-"""Marks for tests that need something that a machine may not have."""
+"""Marks for tests that need something that a machine may not have, and ways to run the command.
+
+A run of the tests ends with one line for each distinct reason to skip, so a reason names the
+missing tool and how to get it.
+"""
 
 import json
 import subprocess
@@ -6,20 +10,34 @@ from pathlib import Path
 
 import pytest
 
-from racksched.codegen.compilers import find_compiler
+from racksched.codegen.compilers import P4C_HOME, STUDIO_HOME, find_compiler
 from racksched.switches.xdp.machine import xdp_problem
-from racksched.testbed.network import missing_packages, namespace_problem, python_module
-from racksched.testbed.switches import has_bmv2
+from racksched.testbed.network import find_program, machine_problem, python_module
+from racksched.testbed.switches import BMV2_HOME, has_bmv2
 
 ROOT = Path(__file__).resolve().parents[2]
 RACKSCHED = python_module("racksched")
 
-_problem = namespace_problem() or ", ".join(missing_packages())
-needs_testbed = pytest.mark.skipif(bool(_problem), reason=f"no testbed: {_problem}")
-needs_p4c = pytest.mark.skipif(not find_compiler("v1model"), reason="p4c-bm2-ss is not on PATH")
-needs_bmv2 = pytest.mark.skipif(not has_bmv2(), reason="BMv2 and p4c are not on PATH")
-needs_xdp = pytest.mark.skipif(bool(xdp_problem()), reason=str(xdp_problem()))
-needs_tofino = pytest.mark.skipif(not find_compiler("tofino"), reason="no Tofino compiler on PATH")
+NO_STUDIO = f"P4 Studio is missing: set $SDE_INSTALL to a build of {STUDIO_HOME}"
+
+
+def _needs(found, tool, how_to_get_it):
+    return pytest.mark.skipif(not found, reason=f"{tool} is missing: {how_to_get_it}")
+
+
+def needs_program(program, package):
+    """Skips a test unless `program`, from that Debian package, is installed."""
+    return _needs(find_program(program), program, f"sudo apt-get install {package}")
+
+
+_testbed_problem, _xdp_problem = machine_problem(), xdp_problem()
+needs_testbed = pytest.mark.skipif(bool(_testbed_problem), reason=str(_testbed_problem))
+needs_xdp = pytest.mark.skipif(bool(_xdp_problem), reason=str(_xdp_problem))
+needs_p4c = _needs(find_compiler("v1model"), "p4c", f"put p4c-bm2-ss on PATH, from {P4C_HOME}")
+needs_bmv2 = _needs(has_bmv2(), "BMv2", f"put it on PATH beside p4c, from {BMV2_HOME}")
+needs_tofino = _needs(
+    find_compiler("tofino"), "the Tofino compiler", f"put it on PATH, from {STUDIO_HOME}"
+)
 
 BUILTIN = pytest.param("builtin", marks=needs_testbed)
 XDP = pytest.param("xdp", marks=[needs_testbed, needs_xdp])

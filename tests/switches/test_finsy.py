@@ -15,7 +15,7 @@ from tests.conftest import bench_network
 from tests.support.dataplane import Bench
 from tests.support.tools import BUILTIN, XDP
 
-fy = pytest.importorskip("finsy")
+fy = pytest.importorskip("finsy", reason="finsy is missing: `make test-newest` runs its tests")
 FRAME = bytes.fromhex("020000000001 020000000002 0800 4500001400000000403d0000 0a000401 0a000909")
 
 

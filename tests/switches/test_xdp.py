@@ -20,7 +20,7 @@ from tests.support.dataplane import BuiltinHarness, XdpHarness, mangled_frames
 from tests.support.tools import RACKSCHED, ROOT, in_full, needs_testbed, needs_xdp, racksched
 from tests.support.waiting import wait_for
 
-two_cpus = pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="this needs two CPUs")
+two_cpus = pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="the race needs two CPUs")
 UPLINK = {"address": "10.0.9.1", "mac": "02:00:00:00:09:01", "port": 9}
 
 
@@ -78,6 +78,8 @@ def race(enough, *flags):
 
 
 @pytest.mark.full
+@pytest.mark.ci
+@pytest.mark.alone
 @needs_xdp
 @two_cpus
 def test_a_request_sent_from_two_cpus_at_once_is_never_split():
@@ -86,6 +88,8 @@ def test_a_request_sent_from_two_cpus_at_once_is_never_split():
 
 
 @pytest.mark.full
+@pytest.mark.ci
+@pytest.mark.alone
 @needs_xdp
 @two_cpus
 def test_it_is_split_with_the_lock_taken_out():

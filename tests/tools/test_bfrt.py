@@ -19,13 +19,14 @@ from tests.support.bfrt_ports import CPU_PORT, device_port
 from tests.support.bfrt_schema import schema_of
 from tests.support.bfrt_server import BfrtServer
 from tests.support.dataplane import Clock, Harness
+from tests.support.tools import NO_STUDIO
 from tests.support.waiting import wait_for
 
 SHARED = Path(os.environ.get("SDE_INSTALL", ""), "share/bf_rt_shared")
 SCHEMAS = [SHARED / f"bf_rt_{part}_tf1.json" for part in ("port", "dev", "pre")]
 pytestmark = [
-    pytest.mark.skipif(not SCHEMAS[0].is_file(), reason="$SDE_INSTALL has no BF Runtime"),
-    pytest.mark.skipif(os.geteuid() != 0, reason="CPU packets need root"),
+    pytest.mark.skipif(not SCHEMAS[0].is_file(), reason=NO_STUDIO),
+    pytest.mark.skipif(os.geteuid() != 0, reason="CPU packets need root: run the tests with sudo"),
 ]
 RECIRCULATION_PORT = 196
 
