@@ -6,6 +6,8 @@ from functools import cached_property
 from pathlib import Path
 
 from racksched.errors import InputError, unknown_name
+from racksched.model.arrivals import Arrivals, Poisson
+from racksched.model.events import Change, Event, changes_of
 from racksched.model.workload import Workload
 
 DEFAULT_L4_PORT = 7420
@@ -43,6 +45,13 @@ class Host:
 @dataclass(frozen=True, kw_only=True)
 class ServerHost(Host):
     workers: int
+    relative_speed: float = 1.0  # at 0.5, a request takes twice its service time
+    link_delay_us: float | None = None  # None means the rack's
+
+    @property
+    def capacity(self) -> float:
+        """The work that it can do at once, in workers of speed 1."""
+        return self.workers * self.relative_speed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,6 +111,7 @@ class Traffic:
     packets: int = 1
     steps: int = 1
     driver: str | None = None
+    arrivals: Arrivals = field(default_factory=Poisson)
 
 
 @dataclass(frozen=True)
@@ -176,12 +186,18 @@ class Rack:
     health: Health = Health()
     switch: Switch
     traffic: tuple[Traffic, ...]
+    events: tuple[Event, ...] = ()
     folder: Path  # what paths in the rack file are relative to
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def workers(self) -> int:
         return sum(server.workers for server in self.servers)
+
+    @property
+    def capacity(self) -> float:
+        """The work that all the servers can do at once, in workers of speed 1: a load of 1."""
+        return sum(server.capacity for server in self.servers)
 
     @property
     def hand_back_wait_us(self) -> float:
@@ -214,7 +230,19 @@ class Rack:
 
     def rate_rps(self, traffic: Traffic) -> float:
         """Requests a second that make up this class's load."""
-        return traffic.load * self.workers * 1e6 / traffic.workload.mean_us
+        return traffic.load * self.capacity * 1e6 / traffic.workload.mean_us
+
+    def arrival_rate(self, traffic: Traffic) -> float:
+        """Arrivals a second. Each brings a whole set of the class's dependent requests."""
+        return self.rate_rps(traffic) / traffic.steps
+
+    def link_delay_of(self, server: ServerHost) -> float:
+        """Microseconds one way, between the switch and this server."""
+        return self.link_delay_us if server.link_delay_us is None else server.link_delay_us
+
+    def changes(self) -> list[Change]:
+        """What `events` do to the servers, in order of time."""
+        return changes_of(self.events, {each.name: each.relative_speed for each in self.servers})
 
     def server(self, name: str) -> ServerHost:
         return self.servers[position("server", name, self.servers)]

@@ -1,18 +1,16 @@
 """Fills in a rack's defaults and checks what no single key can."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from racksched.base.usercode import Reference
 from racksched.errors import InputError
 from racksched.model.rack import (
     BASELINES,
     DEFAULT_L4_PORT,
     POLICIES,
     Health,
-    Host,
     Locality,
     Queue,
     Rack,
@@ -22,18 +20,15 @@ from racksched.model.rack import (
     Service,
     Switch,
     Timing,
-    Traffic,
     position,
 )
-from racksched.model.workload import is_distribution, parse_workload
+from racksched.rackfile.events import with_events
 from racksched.rackfile.hosts import PORT_SETTINGS, build_hosts
 from racksched.rackfile.kinds import Values
-from racksched.rackfile.schema import HINTS
-from racksched.readers.layout import Hints
+from racksched.rackfile.references import function_named, position_named
+from racksched.rackfile.traffic import build_traffic
 
 DEFAULT_ANYCAST = "10.0.0.1"
-DEFAULT_WORKLOAD = "exp(50)"
-DEFAULT_LOAD = 0.8
 DEFAULT_SPARE = 8
 DEFAULT_LINK_DELAY_US = 5.0
 IDLE_FIRST_HAND_BACKS = 8
@@ -87,12 +82,9 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
     )
     _check_policy(rack)
     for client in top["clients"] if isinstance(top.get("clients"), list) else ():
-        _lookup(client, "queue", rack.queues)
-    classes = _named(top, "traffic") or [Values(top.where)]
-    for each in classes:
-        if not is_distribution(each.get("workload", DEFAULT_WORKLOAD)):
-            each.update(hints)
-    return replace(rack, traffic=tuple(_traffic(each, rack, len(classes)) for each in classes))
+        position_named(client, "queue", rack.queues)
+    traffic = build_traffic(rack, _named(top, "traffic"), top.where, hints)
+    return with_events(replace(rack, traffic=traffic), top.get("events", []))
 
 
 def _apply(overrides: Values, top: Values) -> None:
@@ -119,13 +111,6 @@ def _named(top: Values, key: str) -> list[Values]:
             raise item.error("name", f"two {key} are called {item['name']}; rename one")
         seen.add(item["name"].lower())
     return items
-
-
-def _lookup(values: Values, key: str, among: Sequence[Host | Queue | Locality | Service]) -> int:
-    try:
-        return position(key, values[key], among) if key in values else 0
-    except InputError as error:
-        raise values.error(key, str(error)) from None
 
 
 def _members(values: Values, servers: tuple[ServerHost, ...]) -> tuple[str, ...]:
@@ -156,17 +141,9 @@ def _services(
             raise each.error("protocol", "a one-armed scheduler carries only UDP; use udp")
         name, members = each.get("name", "default"), _members(each, servers)
         services[address, port, protocol] = Service(
-            name, members, address, port, protocol, _function(each, "handler", "request")
+            name, members, address, port, protocol, function_named(each, "handler", "request")
         )
     return tuple(services.values())
-
-
-def _function(values: Values, key: str, *parameters: str) -> Reference | None:
-    if key not in values:
-        return None
-    reference = Reference(values[key])
-    reference.where, reference.parameters = values.sources[key], parameters
-    return reference
 
 
 def _switch(values: Values) -> Switch:
@@ -261,28 +238,3 @@ def _check_policy(rack: Rack) -> None:
             "custom_select",
             "custom_select chooses among k sampled loads; use power-of-k or idle-first",
         )
-
-
-def _traffic(values: Values, rack: Rack, classes: int) -> Traffic:
-    hints = Hints(**{key: values[key] for key in HINTS if key in values})
-    try:
-        workload = parse_workload(values.get("workload", DEFAULT_WORKLOAD), rack.folder, hints)
-    except InputError as error:
-        raise values.error("workload", str(error)) from None
-    client = rack.clients[_lookup(values, "client", rack.clients)]
-    own_queue = position("queue", client.queue, rack.queues) if client.queue else 0
-    traffic = Traffic(
-        name=values.get("name", "all"),
-        workload=workload,
-        load=values.get("load", DEFAULT_LOAD / classes),
-        service=_lookup(values, "service", rack.services),
-        locality=_lookup(values, "locality", rack.localities) + ("locality" in values),
-        queue=_lookup(values, "queue", rack.queues) if "queue" in values else own_queue,
-        client=client.name if "client" in values else None,
-        packets=values.get("packets", 1),
-        steps=values.get("steps", 1),
-        driver=_function(values, "driver", "call", "rng"),
-    )
-    if not rack.group(traffic.service, traffic.locality).servers:
-        raise values.error("locality", "no server of this locality runs the service; add one")
-    return traffic

@@ -37,6 +37,8 @@ def build_hosts(
         ServerHost(
             **filler.fill(server, f"s{index + 1}", _FIRST_SERVER + index),
             workers=counts[index] if workers_win else server.get("workers", counts[index]),
+            relative_speed=server["speed"] if isinstance(server.get("speed"), float) else 1.0,
+            link_delay_us=server.get("link_delay"),
         )
         for index, server in enumerate(servers)
     )
@@ -105,7 +107,9 @@ class _Filler:
 
     def fill(self, host: Values, name: str, address: IPv4Address) -> dict[str, Any]:
         chosen = IPv4Address(host.get("address", address))
-        speed = host.get("speed", self._switch.get("speed", "100G"))
+        speed = host.get("speed")
+        if not isinstance(speed, str):  # a number is how fast a server works, not its port's rate
+            speed = self._switch.get("speed", "100G")
         needs_fec = speed in ("200G", "400G")
         port = host.get("port") or self._port_on(host.get("interface")) or next(self._ports)
         self._cable(host, port)

@@ -10,6 +10,8 @@ from racksched.model.rack import (
     TRACKING_MODES,
 )
 from racksched.protocol import wire
+from racksched.rackfile.arrivals import ARRIVALS
+from racksched.rackfile.events import EVENTS
 from racksched.rackfile.kinds import (
     ADDRESS,
     BOOLEAN,
@@ -31,13 +33,13 @@ from racksched.rackfile.kinds import (
     one_of,
     seconds,
 )
+from racksched.rackfile.quantities import PORT_RATE, SERVER_SPEED
 from racksched.readers.layout import FORMS
 from racksched.readers.words import unit_named
 
 FORMAT_VERSION = 1
 LOAD = number(0.001, 4)
 PACKETS = integer(1, wire.MAX_PACKETS)
-_SPEED = choice(("1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"))
 _FEC = choice(("none", "rs", "fc"))
 _LANES = one_of(1, 2, 4, 8)
 _LIBRARY = matching(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,62}", "name it as -l does, like rocksdb")
@@ -90,12 +92,19 @@ _HOST: dict[str, tuple[Kind, str]] = {
     "mac": (MAC, "Its MAC address."),
     "port": (PORT, "Its switch port; on a Tofino, the front panel's, such as 3 or 3/1."),
     "interface": (_INTERFACE, "The XDP switch's Linux interface that it is cabled to."),
-    "speed": (_SPEED, "The port's speed on a Tofino."),
+    "speed": (PORT_RATE, "The port's speed on a Tofino."),
     "fec": (_FEC, "The port's error correction on a Tofino."),
     "lanes": (_LANES, "The lanes that the port takes on a Tofino."),
     "autoneg": (BOOLEAN, "Whether the port autonegotiates on a Tofino."),
 }
-_SERVER = Section(_HOST | {"workers": (_WORKERS, "Requests that it runs at once.")})
+_SERVER = Section(
+    _HOST
+    | {
+        "workers": (_WORKERS, "Requests that it runs at once."),
+        "speed": (SERVER_SPEED, "How fast it works (0.5 takes twice as long), or its port's rate."),
+        "link_delay": (microseconds("0us"), "One way, between the switch and this server."),
+    }
+)
 _CLIENT = Section(
     _HOST
     | {
@@ -133,6 +142,7 @@ _TRAFFIC = Section(
         "workload": (TEXT, "A distribution such as exp(50), or a file of service times."),
         **HINTS,
         "load": (LOAD, "Its fraction of the whole rack's capacity."),
+        "arrivals": (ARRIVALS, "When its requests arrive."),
         "service": (NAME, "The service that it calls."),
         "locality": (NAME, "The locality that it is held to."),
         "queue": (NAME, "The queue that it joins."),
@@ -181,7 +191,7 @@ _SWITCH = Section(
         "mac": (MAC, "The MAC address behind the anycast addresses."),
         "cpu_port": (integer(0, 510), "The device port that control packets use."),
         "cpu_interface": (NAME, "A Tofino's kernel interface for that port."),
-        "speed": (_SPEED, "The speed of ports that name none."),
+        "speed": (PORT_RATE, "The speed of ports that name none."),
         "fec": (_FEC, "The error correction of ports that name none."),
         "lanes": (_LANES, "The lanes of ports that name none."),
         "autoneg": (BOOLEAN, "Whether ports autonegotiate, unless they say."),
@@ -218,6 +228,7 @@ RACK = Section(
         "health": (_HEALTH, "When a server is taken out for its results, and let back in."),
         "switch": (_SWITCH, "The switch itself."),
         "traffic": (Many(_TRAFFIC, 32), "What run, client and simulate offer."),
+        "events": (EVENTS, "What happens to servers during a run or a simulation."),
     }
 )
 

@@ -9,6 +9,7 @@ import numpy as np
 from racksched.codegen.plan import Plan, unchecked_plan
 from racksched.compiler.back.llvm import Module
 from racksched.model.rack import Rack
+from racksched.model.workload import Family
 from racksched.protocol.wire import PacketType
 from racksched.simulator import state
 from racksched.simulator.histogram import BINS
@@ -232,7 +233,7 @@ def _flows(rack: Rack, plan: Plan) -> Table:
         flow["pool"] = plan.pool(group, each.queue)
         flow["packets"] = each.packets
         flow["steps"] = each.steps
-        flow["exponential"] = each.workload.exponential
+        flow["exponential"] = each.workload.family == Family.EXP
     return flows
 
 

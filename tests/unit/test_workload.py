@@ -16,6 +16,8 @@ from racksched.model.workload import parse_workload
         (" Fixed( 0.05 ms ) ", 50),
         ("bimodal(90%-50, 10%-500)", 95),
         ("trimodal(33.3%-50,33.3%-500,33.3%-5000)", 1850),
+        ("lognormal(50, 0.8)", 50),
+        ("pareto(0.05ms,3)", 50),
     ],
 )
 def test_draws_have_the_stated_mean(text, mean):
@@ -26,6 +28,15 @@ def test_draws_have_the_stated_mean(text, mean):
     )
 
 
+@pytest.mark.parametrize("text", ["exp(50)", "lognormal(50,1.5)", "pareto(50,1.5)"])
+def test_a_quantile_has_its_share_of_the_draws_below_it(text):
+    workload, rng = parse_workload(text), random.Random(1)
+    p90 = workload.quantile_us(0.9)
+    assert workload.share_within(p90) == pytest.approx(0.9)
+    below = sum(workload.draw_us(rng) <= p90 for _ in range(10_000))
+    assert below == pytest.approx(9000, abs=100)
+
+
 @pytest.mark.parametrize(
     ("text", "remedy"),
     [
@@ -34,6 +45,8 @@ def test_draws_have_the_stated_mean(text, mean):
         ("exp(nan)", "not a duration"),
         ("bimodal(90%-50)", "takes 2 modes"),
         ("bimodal(90%-50,20%-500)", "add up to 110"),
+        ("lognormal(50)", "takes its mean and its sigma"),
+        ("pareto(50,1)", "a shape of 1 is out of range"),
         ("missing.csv", "no distribution or file"),
     ],
 )
@@ -42,7 +55,7 @@ def test_a_bad_workload_says_why(text, remedy):
         parse_workload(text)
 
 
-@given(st.text() | st.from_regex(r"(exp|fixed|bimodal)\([0-9%,.e\-mus ]*\)", fullmatch=True))
+@given(st.text() | st.from_regex(r"(exp|fixed|bimodal|pareto)\([0-9%,.e\-mus ]*\)", fullmatch=True))
 def test_garbage_is_a_workload_or_a_clear_error(text):
     try:
         assert 0 < parse_workload(text).mean_us < float("inf")
