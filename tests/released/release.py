@@ -1,4 +1,4 @@
-"""Runs either the first release's code or today's, each in processes of its own."""
+"""Runs either a release's code or today's, each in processes of its own."""
 
 import json
 import os
@@ -12,25 +12,59 @@ from pathlib import Path
 from tests.support.tools import ROOT
 from tests.support.waiting import wait_for
 
-COMMIT = "30beb488e0781e17619772a7e17facd67a092ebe"
-MADE = Path(__file__).with_name("made")
-GIVEN = Path(__file__).with_name("given")
+HERE = Path(__file__).parent
+GIVEN = HERE / "given"
 _RUN = "--switch builtin --duration 1 --load 0.3"
 _MODEL = "--servers 2 --requests 3000"
-# Each gives one JSON object, in a copy of `given`.
-COMMANDS = {
-    "generate": "generate every-key.yaml",
-    "doctor": "doctor",
-    "deploy": "deploy tofino.yaml --k 3 --bundle bundle",
-    "error": "generate --servers 0",
-    "simulate": f"simulate {_MODEL}",
-    "max-load": f"simulate {_MODEL} --find-max-load",
-    "sweep": f"sweep {_MODEL} --policies random --loads 0.5 --jobs 1 --out sweep.svg",
-    "figures": "figures equal --requests 1000 --jobs 1 --format svg --out .",
-    "run": f"run --servers 2 {_RUN}",
-    "demo": f"demo --servers 2 {_RUN}",
-    "drill": "drill loss --servers 2 --switch builtin --duration 6 --load 0.3",
-}
+
+
+@dataclass(frozen=True)
+class Release:
+    """A released commit, and what it was asked to do in a copy of `given`."""
+
+    commit: str
+    racks: tuple[str, ...]
+    commands: dict[str, str]  # each prints one JSON object
+
+    @property
+    def made(self):
+        """The folder of what it wrote, which `record.py` filled."""
+        return HERE / "made" / self.commit
+
+    def recorded(self, name):
+        return json.loads((self.made / f"{name}.json").read_text())
+
+
+FIRST = Release(
+    "30beb48",
+    ("every-key.yaml", "one-armed.yaml", "tofino.yaml"),
+    {
+        "generate": "generate every-key.yaml",
+        "doctor": "doctor",
+        "deploy": "deploy tofino.yaml --k 3 --bundle bundle",
+        "error": "generate --servers 0",
+        "simulate": f"simulate {_MODEL}",
+        "max-load": f"simulate {_MODEL} --find-max-load",
+        "sweep": f"sweep {_MODEL} --policies random --loads 0.5 --jobs 1 --out sweep.svg",
+        "figures": "figures equal --requests 1000 --jobs 1 --format svg --out .",
+        "run": f"run --servers 2 {_RUN}",
+        "demo": f"demo --servers 2 {_RUN}",
+        "drill": "drill loss --servers 2 --switch builtin --duration 6 --load 0.3",
+    },
+)
+SECOND = Release(
+    "217ba83",
+    (*FIRST.racks, "more-keys.yaml", "loopback.yaml"),
+    FIRST.commands
+    | {
+        "policy-bundle": "deploy tofino.yaml --policy last-idle.p4.j2 --bundle policy-bundle",
+        "simulate-trace": f"simulate {_MODEL} --trace simulated-trace.csv",
+        "run-trace": f"run --servers 2 {_RUN} --time-scale 600 --trace run-trace.csv",
+        "compare": f"compare {_MODEL} --policies random --jobs 1 --out compare.svg",
+        "generate-out": "generate --servers 2 --out p4",
+    },
+)
+RELEASES = (FIRST, SECOND)
 
 
 @dataclass(frozen=True)
@@ -50,11 +84,11 @@ class Code:
 TODAY = Code(ROOT)
 
 
-def unpack(folder):
+def unpack(folder, release=FIRST):
     """The release, from git's history; None where that is absent."""
     try:
         archive = subprocess.run(
-            ["git", "-C", ROOT, "archive", COMMIT], capture_output=True, check=True
+            ["git", "-C", ROOT, "archive", release.commit], capture_output=True, check=True
         )
     except (OSError, subprocess.CalledProcessError):
         return None

@@ -1,0 +1,37 @@
+// Only a request's first packet is scheduled. Any other that finds no entry goes by the hash of
+// its key, so that all such packets agree.
+
+control Select(in headers_t hdr, inout metadata_t meta) {
+    CRCPolynomial<bit<32>>(0x814141ab, false, false, false, 0, 0) hash_bucket_polynomial;
+    Hash<bit<8>>(HashAlgorithm_t.CUSTOM, hash_bucket_polynomial) hash_bucket_crc;
+    action hash_bucket() {
+        meta.bucket = (row_t) hash_bucket_crc.get({hdr.racksched.client_id, hdr.racksched.request_id});
+    }
+
+    action set_fallback(server_t server) {
+        meta.fallback = (candidate_t) server;
+    }
+
+    // A membership change moves only the buckets that it must.
+    table buckets {
+        key = {
+            meta.group: exact @name("group");
+            meta.bucket: exact @name("row");
+        }
+        actions = { set_fallback; @defaultonly NoAction; }
+        const default_action = NoAction();
+        size = 256;
+    }
+
+    apply {
+        hash_bucket();
+        buckets.apply();
+        if (meta.load_op != LOAD_SAMPLE) {
+            meta.choice = meta.fallback;
+        } else if (meta.hint_is_active == 1) {
+            meta.choice = (candidate_t) meta.hint;
+        } else {
+            meta.choice = min(meta.candidate_1, meta.candidate_2);
+        }
+    }
+}
