@@ -59,11 +59,16 @@ class Assign:
 class If:
     branches: list[tuple[Expr, "Body"]]
     otherwise: "Body" = field(default_factory=list)
+    wheres: list[str] = field(default_factory=list)  # of the conditions, if the user wrote them
+
+
+# The kinds of block that say how packets on different cores may overlap. See `back.c.locking`.
+ATOMIC, IN_ORDER = SECTIONS = "atomic", "in_order"
 
 
 @dataclass
 class Block:
-    """One inlined control, action, function or parser state."""
+    """One inlined control, action, function or parser state, or else one of the `SECTIONS`."""
 
     kind: str
     name: str
@@ -145,6 +150,7 @@ class Program:
     tables: list[TableInfo]
     registers: list[RegisterInfo]
     counters: list[CounterInfo]
+    is_for_tofino: bool
 
 
 def bodies(statement: Statement) -> list[Body]:
@@ -183,6 +189,11 @@ def reads(statement: Statement) -> list[Expr]:
         case Load() | Count():
             return [statement.index]
     return []
+
+
+def read_by(statement: Statement) -> set[Var]:
+    """The variables in what the statement `reads`."""
+    return {variable for each in reads(statement) for variable in variables(each)}
 
 
 def writes(statement: Statement) -> list[Var]:

@@ -8,7 +8,6 @@ from racksched.compiler.front.expressions import StackOverrun
 from racksched.compiler.front.parser import Parser
 from racksched.compiler.front.tna import Tna
 from racksched.compiler.front.v1model import V1Model
-from racksched.compiler.prune import prune
 from racksched.compiler.source import P4Error, tokenize, unsupported
 
 _ARCHITECTURES: dict[str, type[V1Model | Tna]] = {
@@ -44,6 +43,6 @@ def _lower(texts: tuple[tuple[str, str], ...], entry: str) -> ir.Program:
     except RecursionError:
         raise unsupported(parser.where, "nesting this deep") from None
     try:
-        return prune(architecture.program(declarations, entry))
+        return architecture.program(declarations, entry)
     except (RecursionError, StackOverrun):
         raise unsupported(architecture.code.where, "nesting or stacks this deep") from None

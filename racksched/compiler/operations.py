@@ -184,6 +184,13 @@ def remake(old: Op, operands: Sequence[Expr]) -> Expr:
     return Op(old.name, tuple(operands), old.width, old.setting)
 
 
+def is_wiring(value: Expr) -> bool:
+    """Whether it only slices and joins variables and constants, and so computes nothing."""
+    if isinstance(value, Op):
+        return value.name in ("bits", "++") and all(map(is_wiring, value.operands))
+    return True
+
+
 def upper_bound(value: Expr) -> int:
     """Every bit that may be set."""
     if isinstance(value, Op) and value.name == "++":

@@ -18,10 +18,6 @@ def prune_body(body: ir.Body, results: set[ir.Var]) -> ir.Body:
     return _prune(body, frozenset(results), frozenset(results))[0]
 
 
-def _read_by(statement: ir.Statement) -> set[ir.Var]:
-    return {variable for each in ir.reads(statement) for variable in ir.variables(each)}
-
-
 def _prune(body: ir.Body, live: Live, on_leaving: Live) -> tuple[ir.Body, Live]:
     """Goes backwards from what is `live` at the end, and gives what is live at the start."""
     kept: ir.Body = []
@@ -44,15 +40,15 @@ def _prune(body: ir.Body, live: Live, on_leaving: Live) -> tuple[ir.Body, Live]:
                     branches.pop()
                 if not branches:
                     continue
-                statement = ir.If(branches, otherwise)
-                live = frozenset(_read_by(statement)).union(*(needs for _, needs in arms))
+                statement = ir.If(branches, otherwise, statement.wheres)
+                live = frozenset(ir.read_by(statement)).union(*(needs for _, needs in arms))
             case ir.Assign() | ir.Clear() | ir.Random() | ir.Lookup() if live.isdisjoint(
                 ir.writes(statement)
             ):
                 continue
             case ir.Load():
-                live |= _read_by(statement)
+                live |= ir.read_by(statement)
             case _:
-                live = live.difference(ir.writes(statement)) | _read_by(statement)
+                live = live.difference(ir.writes(statement)) | ir.read_by(statement)
         kept.append(statement)
     return kept[::-1], live

@@ -23,14 +23,25 @@ _GAPS = re.compile(r'("[^"\n]*")|\\\n|/\*.*?\*/', re.DOTALL)
 
 
 class P4Error(InputError):
-    """The program is wrong, or outside the subset that this compiler takes."""
+    """The program is refused. `where` is its `file:line`."""
 
     def __init__(self, where: str, message: str) -> None:
         super().__init__(f"{where}: {message}")
+        self.where, self.message = where, message
+
+    def __reduce__(self) -> tuple[type["P4Error"], tuple[str, str]]:
+        """Lets the error cross from a worker process, which pickles it."""
+        return type(self), (self.where, self.message)
 
 
-def unsupported(where: str, what: str) -> P4Error:
-    return P4Error(where, f"the built-in compiler does not support {what}; rewrite it or use BMv2")
+class Unsupported(P4Error):
+    """The program may well be sound P4, but this compiler does not take it."""
+
+
+def unsupported(where: str, what: str) -> Unsupported:
+    """Makes the error for a construct that is outside this compiler's subset."""
+    message = f"the built-in compiler does not support {what}; rewrite it or use BMv2"
+    return Unsupported(where, message)
 
 
 class Token(NamedTuple):

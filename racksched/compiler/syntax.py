@@ -87,6 +87,7 @@ class Assignment(Node):
 @dataclass
 class Block(Node):
     statements: list[Node]
+    annotations: Annotations = field(default_factory=dict)
 
 
 @dataclass

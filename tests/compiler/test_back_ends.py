@@ -53,6 +53,10 @@ class Writer:
         ]
         return f"({rng.choice(forms)()})"
 
+    def index(self):
+        """Never a constant, since one past the register's end is refused."""
+        return f"(bit<32>) (hdr.h.c[2:0] ^ {self.value(3, 1)})"
+
     def condition(self, depth=2):
         rng, width = self.rng, self.rng.choice(list(WIDTHS.values()))
         if depth and rng.random() < 0.3:
@@ -69,8 +73,8 @@ class Writer:
         forms = [
             *[lambda: f"{name} = {self.value(width)};"] * 4,
             lambda: f"{name}[{width - 1}:{low}] = {self.value(width - low)};",
-            lambda: f"cells.write((bit<32>) {self.value(3, 1)}, {self.value(130, 1)});",
-            lambda: f"cells.read(hdr.h.j, (bit<32>) {self.value(3, 1)});",
+            lambda: f"cells.write({self.index()}, {self.value(130, 1)});",
+            lambda: f"cells.read(hdr.h.j, {self.index()});",
             lambda: f"hash({name}, HashAlgorithm.{algorithm}, 8w3, {{{self.value(72, 1)}}}, 999);",
             lambda: rng.choice(["hdr.spare = hdr.h;", "hdr.spare.setValid();", "t.apply();"]),
         ]

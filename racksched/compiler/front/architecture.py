@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
 from racksched.compiler import syntax as ast
+from racksched.compiler.definitions import definitions_in, substitute, written_once
 from racksched.compiler.front import operators, packets, types
-from racksched.compiler.front.builder import Builder
+from racksched.compiler.front.builder import Builder, IndexUse
 from racksched.compiler.front.calls import Argument
 from racksched.compiler.front.declarations import Block, Blueprint, declare
 from racksched.compiler.front.expressions import constant, evaluate, resolve
@@ -23,6 +24,7 @@ from racksched.compiler.front.values import (
     arguments,
     expect,
 )
+from racksched.compiler.prune import prune
 from racksched.compiler.source import P4Error, tokenize, unsupported
 from racksched.compiler.state import CounterInfo, RegisterInfo
 
@@ -40,11 +42,13 @@ Lower = Callable[[ast.Call, Scope], object]
 
 class Architecture(ABC):
     prelude: str  # P4 declarations of what is modelled
+    unmodelled: str  # the other names that the architecture's own include file declares
     package: str
+    is_tofino = False
 
     def __init__(self, include: str) -> None:
         self.include = include
-        self.code = code = Builder(f"{include}:1")
+        self.code = code = Builder(f"{include}:1", self.unmodelled.split())
         self.root = Scope(code)
         parser = Parser(tokenize({include: _CORE + self.prelude}, include), set())
         for declaration in parser.program():
@@ -82,7 +86,7 @@ class Architecture(ABC):
             self.assemble(main.state, code.where)
         for flag in (self.sends, self.egress, *(present for present, _ in code.emitted)):
             code.assign(flag, 0)
-        return ir.Program(
+        whole = ir.Program(
             self.port,
             self.frame.length,
             code.body + body,
@@ -93,7 +97,23 @@ class Architecture(ABC):
             list(code.tables.values()),
             list(code.registers.values()),
             list(code.counters.values()),
+            self.is_tofino,
         )
+        pruned = prune(whole)
+        self._check_indexes(pruned.body)
+        return pruned
+
+    def _check_indexes(self, body: ir.Body) -> None:
+        """An index that is always past the end can only be a mistake."""
+        definitions = definitions_in(body, written_once(body))
+        for given, array, where in self.code.indexes:
+            index = substitute(given, definitions)
+            if isinstance(index, ir.Const) and index.value >= array.size:
+                raise P4Error(
+                    where,
+                    f"index {index.value} is past the end of {array.name}, whose cells are 0 to "
+                    f"{array.size - 1}; use one of those, or make it larger",
+                )
 
     def packaging(self, parts: int) -> Build:
         def part(node: ast.Node, scope: Scope) -> object:
@@ -142,9 +162,8 @@ class Architecture(ABC):
 
         def count(call: ast.Call, caller: Scope) -> None:
             (index,) = arguments(call, 1)
-            self.code.add(
-                ir.Count(info, index_of(evaluate(index, caller), node, scope, call.where))
-            )
+            at = index_of(evaluate(index, caller), info, node, scope, call.where)
+            self.code.add(ir.Count(info, at))
 
         return Object(node.type.name, {"count": Function(count)})
 
@@ -197,11 +216,15 @@ def bits_argument(node: ast.Instance, position: int, scope: Scope) -> types.Bits
     return kind
 
 
-def index_of(value: object, extern: ast.Instance, scope: Scope, where: str) -> ir.Expr:
+def index_of(
+    value: object, array: RegisterInfo | CounterInfo, extern: ast.Instance, scope: Scope, where: str
+) -> ir.Expr:
     """An index has the type that the extern names for it, or else is a bit<32>."""
     position = 0 if extern.type.name == "counter" else 1
     named = position < len(extern.type.arguments)
     kind = bits_argument(extern, position, scope) if named else types.Bits(32)
     if kind.width > 32:
         raise unsupported(where, "an index of more than 32 bits")
-    return operators.as_bits(value, kind, where)
+    index = operators.as_bits(value, kind, where)
+    scope.code.indexes.append(IndexUse(index, array, where))
+    return index

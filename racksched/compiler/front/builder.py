@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
@@ -15,9 +16,19 @@ _MAX_STEPS = 200_000
 _MAX_EXPRESSION = 200
 
 
+class IndexUse(NamedTuple):
+    """An index into a register or a counter, kept to be checked once the program is whole."""
+
+    index: ir.Expr
+    array: RegisterInfo | CounterInfo
+    where: str
+
+
 class Builder:
-    def __init__(self, where: str) -> None:
+    def __init__(self, where: str, unmodelled: Collection[str]) -> None:
         self.where = where
+        self.unmodelled = unmodelled  # names that the real architecture declares, and ours lacks
+        self.indexes: list[IndexUse] = []
         self.body: ir.Body = []
         self.tables: dict[str, TableInfo] = {}
         self.registers: dict[str, RegisterInfo] = {}
@@ -105,23 +116,47 @@ class Builder:
             self.add(ir.Block(kind, name, where, body))
 
     @contextmanager
+    def section(self, kind: str, where: str) -> Iterator[None]:
+        """Makes a block of one of `ir.SECTIONS`. A `return` within it leaves the outer one too."""
+        with self.aside() as body:
+            yield
+        if not any(isinstance(each, ir.Leave) for each in ir.walk(body, into_blocks=False)):
+            self.add(ir.Block(kind, "", where, body))
+            return
+        self.assign(left := self.variable("left", 1), 0)
+        _set_on_leaving(body, left)
+        self.add(ir.Block(kind, "", where, body))
+        with self.when(left):
+            self.add(ir.Leave())
+
+    @contextmanager
     def when(self, condition: ir.Expr) -> Iterator[None]:
         with self.aside() as body:
             yield
         self.branch([(condition, body)])
 
-    def branch(self, branches: list[tuple[ir.Expr, ir.Body]]) -> None:
-        """Runs the first whose condition holds."""
+    def branch(self, branches: list[tuple[ir.Expr, ir.Body]], wheres: Sequence[str] = ()) -> None:
+        """Runs the first whose condition holds. `wheres` are the places of an `if`'s conditions."""
         made = ir.If([])
-        for condition, body in branches:
+        for number, (condition, body) in enumerate(branches):
             if condition == ops.TRUE:
                 made.otherwise = body
                 break
             if condition != ops.FALSE:
                 made.branches.append((condition, body))
+                made.wheres += wheres[number : number + 1]
         while made.branches and not (made.otherwise or made.branches[-1][1]):
             made.branches.pop()
         if made.branches:
             self.add(made)
         else:
             self.body += made.otherwise
+
+
+def _set_on_leaving(body: ir.Body, flag: ir.Var) -> None:
+    for position, statement in reversed(list(enumerate(body))):
+        if isinstance(statement, ir.Leave):
+            body.insert(position, ir.Assign(flag, ops.TRUE))
+        elif isinstance(statement, ir.If):
+            for arm in ir.bodies(statement):
+                _set_on_leaving(arm, flag)

@@ -1,5 +1,7 @@
 """Parses statements and declarations."""
 
+from dataclasses import replace
+
 from racksched.compiler import syntax as ast
 from racksched.compiler.front.grammar import Grammar
 from racksched.compiler.source import P4Error, unsupported
@@ -207,10 +209,9 @@ class Parser(Grammar):
         return made
 
     def _block(self) -> ast.Block:
-        self.annotations()
-        where = self.where
+        annotations, where = self.annotations(), self.where
         self.expect("{")
-        return ast.Block(where, self.until(self._statement))
+        return ast.Block(where, self.until(self._statement), annotations)
 
     def _bracketed(self) -> ast.Node:
         self.expect("(")
@@ -219,10 +220,9 @@ class Parser(Grammar):
         return inner
 
     def _statement(self) -> ast.Node:
-        self.annotations()
-        where = self.where
+        annotations, where = self.annotations(), self.where
         if self.peek().text == "{":
-            return self._block()
+            return replace(self._block(), annotations=annotations)
         if self.accept(";"):
             return ast.Block(where, [])
         if self.accept("if"):

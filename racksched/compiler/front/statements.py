@@ -1,5 +1,7 @@
 """Lowers statements."""
 
+from contextlib import nullcontext
+
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
 from racksched.compiler import syntax as ast
@@ -34,9 +36,7 @@ def lower(node: ast.Node, scope: Scope) -> None:
     code.where = node.where
     match node:
         case ast.Block():
-            inner = scope.child()
-            for statement in node.statements:
-                lower(statement, inner)
+            _block(node, scope.child())
         case ast.Variable():
             declare_variable(node, scope)
         case ast.Assignment():
@@ -57,6 +57,13 @@ def lower(node: ast.Node, scope: Scope) -> None:
             code.add(ir.Leave())
         case _:
             raise P4Error(node.where, "this cannot be declared among statements")
+
+
+def _block(node: ast.Block, scope: Scope) -> None:
+    kind = next((each for each in ir.SECTIONS if each in node.annotations), None)
+    with scope.code.section(kind, node.where) if kind else nullcontext():
+        for statement in node.statements:
+            lower(statement, scope)
 
 
 def constant_of(kind: types.Type, node: ast.Node, scope: Scope) -> object:
@@ -115,17 +122,19 @@ def _if(
 ) -> None:
     code = scope.code
     # A condition that needs statements of its own starts a new chain, inside the last one's else.
-    chains: list[tuple[ir.Body, list[tuple[ir.Expr, ir.Body]]]] = []
+    chains: list[tuple[ir.Body, list[tuple[ir.Expr, ir.Body]], list[str]]] = []
     for test, body in branches:
         with code.aside() as before:
             holds = condition(test, scope)
         if before or not chains:
-            chains.append((before, []))
-        chains[-1][1].append((holds, _branch(body, scope)))
+            chains.append((before, [], []))
+        _, chain, wheres = chains[-1]
+        chain.append((holds, _branch(body, scope)))
+        wheres.append(test.where)
     rest = _branch(otherwise, scope)
-    for before, chain in reversed(chains):
+    for before, chain, wheres in reversed(chains):
         with code.aside() as chosen:
-            code.branch([*chain, (ops.TRUE, rest)])
+            code.branch([*chain, (ops.TRUE, rest)], wheres)
         rest = before + chosen
     code.body += rest
 

@@ -58,6 +58,14 @@ class Tna(Architecture):
         enum CounterType_t { PACKETS }
         enum HashAlgorithm_t { CUSTOM }
     """
+    unmodelled = """
+        ActionProfile ActionSelector Digest DirectCounter DirectLpf DirectMeter DirectRegister
+        DirectRegisterAction DirectWred funnel_shift_right invalidate LearnAction Lpf MathOp_t
+        MathUnit Meter MeterColor_t MeterType_t MinMaxAction Mirror RegisterAction2 RegisterAction3
+        RegisterAction4 RegisterParam SelectorAction SelectorMode_t sizeInBits sizeInBytes
+        static_assert this Wred
+    """
+    is_tofino = True
 
     def __init__(self, include: str) -> None:
         super().__init__(include)
@@ -219,16 +227,17 @@ class Tna(Architecture):
         (info, kind), method = register.state, calls.make_routine(node.methods[0], scope)
 
         def execute(call: ast.Call, caller: Scope) -> Data | None:
-            index = index_of(evaluate(arguments(call, 1)[0], caller), node, scope, call.where)
+            index = index_of(evaluate(arguments(call, 1)[0], caller), info, node, scope, call.where)
             if info.size <= ops.mask(index.width):
                 index = ops.binary("%", index, info.size)
             index, made = code.snapshot(index, "index"), [allocate(code, kind, "cell")]
             if method.declaration.parameters[1:]:
                 made.append(clear(code, allocate(code, type_argument(node, 2, scope), "result")))
             parts = [leaf for leaf in leaves(made[0]) if isinstance(leaf, ir.Var)]
-            code.add(ir.Load(info, index, parts))
-            method.run([calls.Argument(v, call.where, is_private=True) for v in made], caller)
-            code.add(ir.Store(info, index, list(parts)))
+            with code.section(ir.ATOMIC, call.where):
+                code.add(ir.Load(info, index, parts))
+                method.run([calls.Argument(v, call.where, is_private=True) for v in made], caller)
+                code.add(ir.Store(info, index, list(parts)))
             return read_only(made[1]) if made[1:] else None
 
         return Object("RegisterAction", {"execute": Function(execute)})

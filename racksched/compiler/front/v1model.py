@@ -58,6 +58,12 @@ class V1Model(Architecture):
         enum CounterType { packets }
         enum HashAlgorithm { crc32, crc16, identity, csum16 }
     """
+    unmodelled = """
+        action_profile action_selector assert assume Checksum16 clone clone3
+        clone_preserving_field_list CloneType digest direct_counter direct_meter log_msg meter
+        MeterType recirculate recirculate_preserving_field_list resubmit static_assert truncate
+        update_checksum_with_payload verify_checksum_with_payload
+    """
 
     def __init__(self, include: str) -> None:
         super().__init__(include)
@@ -171,7 +177,7 @@ class V1Model(Architecture):
 
         def read(call: ast.Call, caller: Scope) -> None:
             target, index = (evaluate(each, caller) for each in arguments(call, 2))
-            at = index_of(index, node, scope, call.where)
+            at = index_of(index, info, node, scope, call.where)
             old = operators.as_bits(require_writable(target, call.where), kind, call.where)
             if isinstance(old, ir.Var):
                 code.add(ir.Load(info, at, [old]))
@@ -182,7 +188,7 @@ class V1Model(Architecture):
 
         def write(call: ast.Call, caller: Scope) -> None:
             index, value = evaluate_all(arguments(call, 2), caller)
-            at = index_of(index, node, scope, call.where)
+            at = index_of(index, info, node, scope, call.where)
             code.add(ir.Store(info, at, [operators.as_bits(value, kind, call.where)]))
 
         return Object("register", {"read": Function(read), "write": Function(write)})

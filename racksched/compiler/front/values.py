@@ -129,8 +129,10 @@ class Scope:
                 return scope.names[name.lstrip(".")]
             known += scope.names
             scope = scope.parent
+        if name.lstrip(".") in self.code.unmodelled:
+            raise unsupported(where, name)
         hint = unknown_name("name", name, known).partition(";")[0]
-        raise P4Error(where, f"{hint}; it is not declared, or not in the built-in compiler")
+        raise P4Error(where, f"{hint}; declare it before it is used")
 
     def qualified(self, declaration: ast.Declaration) -> str:
         """The name that the control plane knows."""
