@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from itertools import pairwise
 
-from racksched.errors import InputError, quoted, unknown_name
-from racksched.readers.table import Column, Table, cell_of
+from racksched.errors import InputError
+from racksched.readers.table import Column, Table, cell_of, listed
 from racksched.readers.words import (
     Role,
     is_in_strange_unit,
@@ -168,30 +168,13 @@ class _Chooser:
         return None
 
     def _named(self) -> list[Column]:
-        wanted, columns = self._hints.column, self._table.columns
-        if wanted is None or self._table.report:
+        """The columns that the user named: none, the times, or the times and their weights."""
+        wanted, table = self._hints.column, self._table
+        if wanted is None or table.report:
             return []
-
-        def find(name: str) -> list[Column]:
-            def key(text: str) -> str:
-                return "".join(filter(str.isalnum, text.casefold().replace("μ", "u")))
-
-            exact = [c for c in columns if c.heading == name]
-            loose = [c for c in columns if key(name) and key(c.heading) == key(name)]
-            placed = [c for c in columns if str(c.index + 1) == name]
-            stem = [c for c in columns if words_of(name) == words_of(c.heading)[:-1] != ()]
-            return exact or placed or loose or stem
-
-        chosen = []
-        for name in [wanted] if find(wanted) else map(str.strip, wanted.split(",", 1)):
-            if not (found := find(name)):
-                names = (column.heading or str(column.index + 1) for column in columns)
-                raise self._error(unknown_name("column", name, names))
-            if found[1:]:
-                places = " or ".join(str(column.index + 1) for column in found)
-                raise self._error(f"{len(found)} columns are {quoted(name)}; name it as {places}")
-            chosen.append(found[0])
-        return chosen
+        # A heading may itself hold a comma.
+        names = [wanted] if table.columns_named(wanted) else wanted.split(",", 1)
+        return [table.column_named(name if len(names) == 1 else name.strip()) for name in names]
 
     def _columns(self) -> Layout:
         named = self._named()
@@ -234,7 +217,7 @@ class _Chooser:
             found = [column for column in others if _role(column) == role]
             if found[1:]:
                 raise self._error(
-                    f"{_listed(found, 'and')} could each weigh the times; "
+                    f"{listed(found, 'and')} could each weigh the times; "
                     f"name the times and their weights, as TIMES,WEIGHTS, with {NAME_COLUMN}"
                 )
             if found and role == Role.COUNT_OR_INDEX and not form and not self._has_bins():
@@ -291,7 +274,7 @@ class _Chooser:
                 found += unknown + values
             elif clocks == found and unknown and not found[1:]:
                 self._warn(
-                    f"{found[0].name} only rises, as a clock does; if {_listed(unknown, 'or')} "
+                    f"{found[0].name} only rises, as a clock does; if {listed(unknown, 'or')} "
                     f"holds the service times, name it with {NAME_COLUMN}"
                 )
             elif len(found) == 2 and len(clocks) == 1 and len(words_of(clocks[0].heading)) == 1:
@@ -300,7 +283,7 @@ class _Chooser:
             return found[0]
         if found:
             raise self._error(
-                f"{_listed(found, 'and')} could each be the service time; "
+                f"{listed(found, 'and')} could each be the service time; "
                 f"name one with {NAME_COLUMN}"
             )
         headed = any(column.heading for column in numeric)
@@ -323,7 +306,7 @@ class _Chooser:
             how_many = f"{len(numeric)} columns hold numbers, but " if numeric[1:] else ""
             raise self._table.source.error(
                 self._table.first_line,
-                f"{how_many}no column is headed as a duration; if {_listed(numeric, 'or')} holds "
+                f"{how_many}no column is headed as a duration; if {listed(numeric, 'or')} holds "
                 f"the service times, name it with {NAME_COLUMN}",
             )
         if len(self._table.sample) == 1 and len(numeric) > 3:
@@ -418,8 +401,3 @@ class _Chooser:
                 f"the notes name the units {' and '.join(noted)}; choose one with {NAME_UNIT}",
             )
         return next(iter(noted), None)
-
-
-def _listed(columns: list[Column], conjunction: str) -> str:
-    names = [column.name for column in columns[:12]]
-    return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

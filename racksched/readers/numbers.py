@@ -79,11 +79,17 @@ class Marks:
     whole: bool = False  # whether any cell has no mark
 
     def read(self, digits: str, line: int) -> float | None:
+        """Read a number's digits and marks. Returns None if the marks make no sense."""
+        plain = self.with_point(digits, line)
+        return None if plain is None else float(plain)
+
+    def with_point(self, digits: str, line: int) -> str | None:
+        """Respell a number as Python writes it, with every digit kept."""
         plain = re.sub("[ '\u2019]", "", digits)
         marks = re.findall("[.,]", plain)
         if not marks:
             self.whole = True
-            return float(plain)
+            return plain
         if re.fullmatch(_EITHER, digits.lstrip("+-")):
             decimal = self._assume(digits, line)
         else:
@@ -95,7 +101,7 @@ class Marks:
             thousands in whole and not _GROUPS[thousands].fullmatch(whole)
         ):
             return None
-        return float(f"{whole.replace(thousands, '')}.{fraction}")
+        return f"{whole.replace(thousands, '')}.{fraction}"
 
     def read_plain(self, cells: Sequence[str], line: int) -> list[float] | None:
         """A quick way through cells that are all bare numbers, from `line` on; else None."""

@@ -8,6 +8,7 @@ from pathlib import Path
 from racksched.base.units import unit_us
 from racksched.errors import quoted
 from racksched.readers import forms
+from racksched.readers.decimal_marks import settle_decimal_mark
 from racksched.readers.layout import NAME_UNIT, Hints, Layout, Weighing, find_layout
 from racksched.readers.numbers import Marks, rough_value, split_number
 from racksched.readers.reports import Report, find_report
@@ -116,7 +117,11 @@ def _read(table: Table, layout: Layout) -> tuple[RowReader, forms.Distribution]:
             points = forms.gathered(source, reader.points())
         else:
             found = forms.from_samples(source, reader.points())
-        settled = [_decimal_mark(table, layout, reader, each) for each in marks]
+        counts = layout.weighing in (Weighing.COUNTS, Weighing.CUMULATIVE_COUNTS)
+        settled = [
+            settle_decimal_mark(table, marks[0], marks[1], reader.warnings),
+            settle_decimal_mark(table, marks[1], marks[0], reader.warnings, are_counts=counts),
+        ]
         if all(each.assumed <= {mark} for each, mark in zip(marks, settled, strict=True)):
             break
         marks = Marks(settled[0]), Marks(settled[1])
@@ -125,41 +130,6 @@ def _read(table: Table, layout: Layout) -> tuple[RowReader, forms.Distribution]:
     elif layout.weighing:
         found = forms.Distribution("histogram", [], [], 0, 0)
     return reader, found
-
-
-def _decimal_mark(table: Table, layout: Layout, reader: RowReader, marks: Marks) -> str:
-    if not marks.doubt:
-        return "."
-    line, cell = marks.doubt
-    counts = marks is reader.weight_marks and layout.weighing in (
-        Weighing.COUNTS,
-        Weighing.CUMULATIVE_COUNTS,
-    )
-    if counts and not marks.shown and marks.whole and len(marks.doubt_marks) == 1:
-        return "." if "," in cell else ","
-    shown = marks.shown or reader.time_marks.shown | reader.weight_marks.shown
-    if not shown:
-        beside = Marks()
-        for text in (text for column in table.columns if column.numeric for text in column.cells):
-            if (number := split_number(text)) and len(re.findall("[.,]", text)) == 1:
-                beside.read(number["digits"], 0)
-        shown = beside.shown
-    if len(shown) == 1:
-        return next(iter(shown))
-    if not shown and counts and len(marks.doubt_marks) == 1:
-        return "," if table.separator == ";" and "." in cell else "."
-    # Whoever writes one and a half as 1.500 would write two as 2.000.
-    suspect = marks.whole and (marks.padded or table.separator == ";")
-    if not shown and marks.doubt_marks == {"."} and not suspect:
-        if table.separator == ";":
-            doubt = f"the point in {quoted(cell)} is read as a decimal point, not as thousands"
-            reader.warnings["point"] = table.source.at(line, doubt)
-        return "."
-    raise table.source.error(
-        line,
-        f"the {'comma' if ',' in cell else 'point'} in {quoted(cell)} may mark thousands or "
-        "decimals; write a decimal point in every row, and no thousands separator",
-    )
 
 
 def _doubts_of_unit(table: Table, reader: RowReader, mean: float) -> list[str]:

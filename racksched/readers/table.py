@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, pairwise
 
-from racksched.errors import quoted
+from racksched.errors import quoted, unknown_name
 from racksched.readers import separators
 from racksched.readers.numbers import (
     is_data,
@@ -20,7 +20,7 @@ from racksched.readers.numbers import (
 )
 from racksched.readers.reports import Report
 from racksched.readers.source import Source
-from racksched.readers.words import Role, rank_of, role_of, summary_of, unit_named
+from racksched.readers.words import Role, rank_of, role_of, summary_of, unit_named, words_of
 
 Row = tuple[int, list[str]]  # with its line
 _BATCH_ROWS = 2048
@@ -75,6 +75,12 @@ class Column:
         return len(self.values) > 1 and all(a < b for a, b in pairwise(self.values))
 
 
+def listed(columns: Sequence[Column], conjunction: str) -> str:
+    """Name some columns for a message, as in "'a', 'b' or 'c'"."""
+    names = [column.name for column in columns[:12]]
+    return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 @dataclass(frozen=True)
 class Batch:
     first_line: int
@@ -99,7 +105,8 @@ class Table:
         start = _first_data_row(rows)
         if start is None:
             line = rows[-1][0] if rows else 1
-            raise source.error(line, "holds no service times; put one on each line, like 50us")
+            name, example = source.contents.name, source.contents.example
+            raise source.error(line, f"holds no {name}; put one on each line, like {example}")
         start = _first_spoilt_row(rows, start)
         above, rows = rows[:start], rows[start:]
         # Homa's files give the mean, alone on the first line.
@@ -130,8 +137,8 @@ class Table:
             raise self.source.error(
                 self._offset + line + 1,
                 f"is {quoted(head[line].strip())} two columns, or one number with a decimal comma? "
-                "For two, name the times with --workload-column 1 or 2 (`column:` in the rack "
-                "file); for one, write decimal points",
+                f"For two, name the times with {self.source.contents.naming_a_column}; "
+                "for one, write decimal points",
             )
         return "," if separator == separators.COMMA_OR_NONE else separator
 
@@ -161,6 +168,31 @@ class Table:
                 raise self.source.error(last, "a quote opens here and never closes; close it")
             yield batch
             line += len(taken)
+
+    def column_named(self, name: str) -> Column:
+        """Find the column with this heading, or this number from 1. Raises `InputError`."""
+        found = self.columns_named(name)
+        if not found:
+            names = (column.heading or str(column.index + 1) for column in self.columns)
+            raise self.source.error(self.heading_line, unknown_name("column", name, names))
+        if len(found) > 1:
+            places = " or ".join(str(column.index + 1) for column in found)
+            raise self.source.error(
+                self.heading_line, f"{len(found)} columns are {quoted(name)}; name it as {places}"
+            )
+        return found[0]
+
+    def columns_named(self, name: str) -> list[Column]:
+        """List the columns that `name` fits best. Letter case and a last word may be left out."""
+
+        def key(text: str) -> str:
+            return "".join(filter(str.isalnum, text.casefold().replace("μ", "u")))
+
+        exact = [c for c in self.columns if c.heading == name]
+        placed = [c for c in self.columns if str(c.index + 1) == name]
+        loose = [c for c in self.columns if key(name) and key(c.heading) == key(name)]
+        stem = [c for c in self.columns if words_of(name) == words_of(c.heading)[:-1] != ()]
+        return exact or placed or loose or stem
 
     def _columns(self, headings: list[str]) -> list[Column]:
         rows = [cells for _, cells in self.sample]

@@ -84,6 +84,27 @@ UPPER = "high upper hi to right max end bis obergrenze hasta"
 UNIT = "unit units uom einheit unite unidad unidade unita eenheid jednostka enhet единица 单位 単位"
 FILLER = "of the in per de des du der di d van en em request req sample call op distribution в"
 
+# The headings of a file of arrivals, from the surest sign of the arrival time to the least sure.
+ARRIVAL = "arriv* ankunft* llegada* chegada aankomst* przybycia прибыти* поступлен* 到达 到着 도착"
+START = (
+    "start started starttime startzeit begin beginn sent send submit* issued due created enqueue*"
+    " received recv debut inicio начал* 开始 開始"
+)
+# These head a reading of the clock that is not the request's arrival.
+END = (
+    "end ended endtime endzeit ende fin finish* depart* complet* done stop dequeue* deadline"
+    " timeout 结束 終了"
+)
+GAP = (
+    "inter interarrival* iat gap gaps delta dt interval intervall intervalle intervalo think"
+    " zwischenankunft* abstand интервал 间隔 間隔 간격"
+)
+CLASS = (
+    "class classes type kind category op operation opcode method command cmd traffic klasse typ"
+    " art kategorie classe tipo clase categoria класс тип 类型 类别 種類 クラス 유형"
+)
+RATE = "rps qps tps rate throughput"
+
 # A row with one of these sums up other rows.
 TOTAL = (
     "total totals subtotal sum sums summe gesamt gesamtergebnis insgesamt somme suma soma totale"

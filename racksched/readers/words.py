@@ -77,6 +77,11 @@ def _is(word: str, *lists: str) -> bool:
     return any(_pattern(listed).fullmatch(word) for listed in lists)
 
 
+def has_word(text: str, *lists: str) -> bool:
+    """Whether any word of `text` is in one of these lists from `vocabulary`."""
+    return any(_is(word, *lists) for word in words_of(text))
+
+
 def _unit(word: str) -> str | None:
     return next((unit for unit, listed in v.UNITS.items() if _is(word, listed)), None)
 
