@@ -162,7 +162,9 @@ class _Chooser:
             return self._hints.form == "gaps"
         if has_word(times.heading, vocabulary.GAP):
             return True
-        is_clock = role_of(times.heading) == Role.CLOCK or _epoch_unit(times) or times in self._dated
+        is_clock = (
+            role_of(times.heading) == Role.CLOCK or _epoch_unit(times) or times in self._dated
+        )
         if is_clock or _is_in_order(times) or len(times.values) < 2:
             return False
         raise self._error(
