@@ -1,4 +1,8 @@
-"""A Tofino behind BF Runtime, through P4 Studio's own client, bfrt_grpc."""
+"""A `Device` for a Tofino, which speaks BF Runtime, through P4 Studio's own client, bfrt_grpc.
+
+The program's tables and registers are handled here, and the chip's fixed tables in `bfrt_chip`.
+Control packets leave by the CPU port's network interface.
+"""
 
 import logging
 import os
@@ -30,11 +34,15 @@ from racksched.tables.ports import Ports
 PROGRAM_NAME = "racksched"
 _MESSAGES = "bfrt_grpc.bfruntime_pb2"
 _CELLS_PER_READ = 1024
+_SHORTEST_FRAME = 64
 _DEPLOY = "run `racksched deploy`, then restart run_switchd.sh"
 
 
 def import_client() -> Any:
-    """P4 Studio installs its client outside Python's path."""
+    """Import bfrt_grpc, which P4 Studio installs outside Python's path.
+
+    Raises RackSchedError if $SDE_INSTALL does not lead to it.
+    """
     install = os.environ.get("SDE_INSTALL")
     for folder in Path(install).glob("lib/python3*/site-packages/tofino") if install else ():
         if str(folder) not in sys.path:
@@ -57,7 +65,10 @@ def _in_order(fields: dict[str, Any]) -> list[str]:
 
 
 class BfrtDevice:
-    """The controller that is bound to the program is the primary."""
+    """Connects to bf_switchd at `address`; `target` is tofino or tofino2.
+
+    Raises SwitchLost if nothing answers, and RackSchedError if our program is not deployed.
+    """
 
     def __init__(self, address: str, target: str) -> None:
         self.target = target
@@ -102,6 +113,7 @@ class BfrtDevice:
             raise SwitchLost(f"BF Runtime at {self._address}: {error}") from None
 
     def is_primary(self) -> bool:
+        """Try to bind to the program, which only one client can, and tell whether we have."""
         if not self._client.stream_recv_thread.is_alive():
             raise SwitchLost(f"BF Runtime at {self._address} has closed the session")
         with self._calling():
@@ -114,16 +126,28 @@ class BfrtDevice:
                     raise
         return self._bound
 
+    def send_keepalive(self) -> None:
+        """Do nothing, since no standby could act on its absence; see `take_over`."""
+
+    def keepalives(self) -> None:
+        """Return None, since a primary sends none."""
+
+    def take_over(self) -> None:
+        """Raise, since BF Runtime binds a program to one client until that client disconnects."""
+        raise RackSchedError("BF Runtime cannot displace a controller; end the one in charge")
+
     def _table(self, name: str) -> Any:
         return self._info.table_get(f"pipe.{PROGRAM_PREFIX}{name}")
 
     def running_capacity(self) -> int:
+        """Return the size of the running program's table of servers; see `Device`."""
         try:
             return int(self._table("forward.deliver").info.size_get())
         except KeyError:
             return 0
 
     def runs(self, program: Program) -> bool:
+        """Tell whether the running program carries this one's fingerprint."""
         try:
             notes = self._table("forward.deliver").info.annotations
         except KeyError:
@@ -131,9 +155,18 @@ class BfrtDevice:
         return any(program.fingerprint in note.name + note.value for note in notes)
 
     def load(self, program: Program) -> None:
+        """Raise, since only P4 Studio can load a Tofino."""
         raise RackSchedError(f"a Tofino takes its program from P4 Studio; {_DEPLOY}")
 
+    def activate(self) -> None:
+        """Do nothing, since the program has run since the switch started."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return nothing, since a Tofino runs a program in only one way."""
+        return {}
+
     def find_ports(self, rack: Rack) -> Ports:
+        """Look up the rack's front-panel ports, and choose the pipe that holds its registers."""
         check_ports(rack)
         numbers = {link.port: self._device_port(rack, link) for link in links_of(rack)}
         with self._session, self._calling():
@@ -157,16 +190,19 @@ class BfrtDevice:
             ) from None
 
     def bring_up(self, rack: Rack, ports: Ports) -> None:
+        """Open the CPU port's interface, and enable the rack's ports."""
         self._open_cpu_port(rack.switch.cpu_interface)
         with self._session, self._calling():
             self._chip.add_ports({ports.numbers[link.port]: link for link in links_of(rack)})
 
     def links_down(self, rack: Rack, ports: Ports) -> list[str]:
+        """Name the hosts whose port has no link."""
         with self._session, self._calling():
             down = self._chip.ports_down(ports.numbers.values())
         return [host.name for host in rack.hosts if ports.numbers[host.port] in down]
 
     def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None:
+        """Give each multicast group these ports."""
         with self._session, self._calling():
             self._chip.set_flood_groups(groups)
 
@@ -193,6 +229,7 @@ class BfrtDevice:
         return table.make_data([self._api.DataTuple(field, int(v)) for field, v in fields], name)
 
     def read_table(self, table: str) -> Entries:
+        """Return all of a table's entries."""
         found, entries = self._table(table), {}
         with self._session, self._calling():
             for data, key in found.entry_get(self._all_pipes, None, CACHED):
@@ -208,6 +245,7 @@ class BfrtDevice:
     def write_table(
         self, table: str, insert: Entries, modify: Entries, delete: Sequence[Key]
     ) -> None:
+        """Delete, insert and modify entries, in that order."""
         found = self._table(table)
         with self._session, self._calling():
             # An empty list of keys would clear the whole table.
@@ -222,7 +260,7 @@ class BfrtDevice:
     def _read_synced(
         self, name: str, pipes: Any, indexes: Sequence[int] | None = None
     ) -> dict[int, dict[str, Any]]:
-        """One transfer from the chip, then reads of the driver's copy."""
+        """Have the driver copy a table from the chip, and read its copy."""
         table, found = self._table(name), {}
         (field,) = table.info.key_dict
         wanted = indexes or range(table.info.size_get())
@@ -241,6 +279,7 @@ class BfrtDevice:
         return found
 
     def read_counter(self, counter: str) -> list[int]:
+        """Return the packets that each of a counter's cells has counted."""
         cells = self._read_synced(counter, self._all_pipes)
         return [cells[index]["$COUNTER_SPEC_PKTS"] for index in sorted(cells)]
 
@@ -255,14 +294,16 @@ class BfrtDevice:
     def _send(self, frame: bytes) -> None:
         assert self._cpu
         try:
-            self._cpu.send(frame.ljust(64, b"\0"))
+            self._cpu.send(frame.ljust(_SHORTEST_FRAME, b"\0"))
         except OSError as error:
             raise SwitchLost(f"the CPU port's interface failed: {error.strerror}") from None
 
     def registers(self, program: Program) -> BulkRegisters:
+        """Return registers that are read through the driver."""
         return BulkRegisters(program.plan, self._read_register, self._send)
 
     def close(self) -> None:
+        """End the connection. The switch goes on as it is."""
         self._client.stream.cancel()
         self._client.tear_down_stream()
         if self._cpu:

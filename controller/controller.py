@@ -1,4 +1,9 @@
-"""Keeps one switch's tables in step with the rack and its membership."""
+"""Keeps one switch's tables in step with the rack, its servers' health and operators' commands.
+
+Each change goes the same way: it alters the membership, `tables.entries` works out every entry
+that the switch should then hold, and the difference is written. A `Controller` lasts as long as one
+connection. It has no threads or timers; `daemon` calls it, and tests call it on a fake clock.
+"""
 
 import threading
 import time
@@ -6,31 +11,38 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from racksched.codegen.contract import Entries, Event
+from racksched.codegen.contract import Event
 from racksched.codegen.generate import Program, generate
-from racksched.controller.device import Device
+from racksched.controller.changes import changed_settings, reasons_for_new_program
+from racksched.controller.device import Device, Leaf
 from racksched.controller.health import Health
+from racksched.controller.saved_state import SavedState
 from racksched.controller.sweep import StaleFinder
 from racksched.controller.tally import read_heard, read_work
+from racksched.controller.tree_resets import TreeResets
 from racksched.errors import InputError, RackSchedError, unknown_name
 from racksched.model.rack import Rack
 from racksched.tables import entries
 from racksched.tables.membership import Member, Membership, State, admit, follow_rack
 from racksched.tables.ports import Ports
-from racksched.tables.weights import tree_weights
 
 _RESULTS = ("served", "failed", "refused", "expired", "handed_back")
 
 
 def _program_for(rack: Rack, capacity: int | None, target: str) -> Program:
-    """Servers that were added since the program was made have used up its spare places."""
+    """Generate the rack's program with this capacity, which added servers have eaten into."""
     if capacity and capacity >= len(rack.servers):
         rack = replace(rack, spare_servers=capacity - len(rack.servers))
     return generate(rack, target)
 
 
 class Controller:
-    """Adopts what runs on `device`, or loads the program and installs the `remembered` members."""
+    """Takes charge of `device`. Any thread may call its methods.
+
+    A switch that runs the rack's program is adopted as it is. An empty one gets the program and
+    the `remembered` members, or else the rack's as they were `saved`. One that runs another
+    program raises RackSchedError, unless `replace_program` is set.
+    """
 
     def __init__(
         self,
@@ -39,10 +51,12 @@ class Controller:
         remembered: Membership | None = None,
         replace_program: bool = False,
         clock: Callable[[], float] = time.monotonic,
+        *,
+        saved: SavedState | None = None,
     ) -> None:
         self.rack = rack
         self.device = device
-        self.occupancy = 0
+        self.occupancy = 0  # the slots that the last sweep left taken
         self._clock = clock
         self._lock = threading.RLock()
         self._stale = StaleFinder()
@@ -52,15 +66,21 @@ class Controller:
         self.registers = device.registers(self.program)
         self._bring_up(rack, self._ports)
         self._installed = self._read_tables()
-        self._interrupted = False
-        # The last table to be filled, so an interrupted installation is finished, not adopted.
+        self._interrupted = False  # a write failed, so `_installed` may be wrong
+        # This table is filled last, so an interrupted installation is finished, not adopted.
         self.adopted = bool(self._installed["classify.request_class"])
+        saved = saved or SavedState()
+        self._removed = set(saved.removed)
         if self.adopted:
             self.membership = entries.adopt(rack, plan, self._installed)
         else:
-            self.membership = remembered or Membership.of(rack, plan.capacity, self._ports.numbers)
+            self.membership = remembered or saved.membership(
+                rack, plan.capacity, self._ports.numbers
+            )
+        self._tree = TreeResets(plan, self.registers, set(self._tree_workers(self._installed)))
         self._health = Health(self.membership, read_heard(device), read_work(device))
         self._sync()
+        device.activate()
 
     def _ensure_program(self, remembered: Membership | None, replace_program: bool) -> Program:
         running = self.device.running_capacity()
@@ -69,7 +89,8 @@ class Controller:
         if running is None:
             self.device.load(program)
         elif replace_program:
-            self.device.load(program := generate(self.rack, self.device.target))
+            program = generate(self.rack, self.device.target)
+            self.device.load(program)
         elif not self.device.runs(program):
             remedy = "--replace" if self.device.target == "v1model" else "`racksched deploy`"
             raise RackSchedError(
@@ -88,6 +109,7 @@ class Controller:
         return {name: self.device.read_table(name) for name in names}
 
     def _sync(self) -> None:
+        """Write whatever differs between the switch's tables and what they should hold."""
         if self._interrupted:
             self._installed = self._read_tables()
         membership, installed = self.membership, self._installed
@@ -99,46 +121,51 @@ class Controller:
         for batch in entries.writes(installed, wanted):
             self.device.write_table(*batch)
         self._installed, self._interrupted = wanted, False
-        if self.program.plan.levels:
-            self._reset_leaves(installed["classify.offers"], wanted["classify.offers"])
+        self._tree.follow(self._tree_workers(wanted))
 
-    def _reset_leaves(self, before: Entries, now: Entries) -> None:
-        """A server that leaves a tree counts for nothing, and one that joins has its workers."""
+    def _tree_workers(self, tables: entries.Tables) -> dict[Leaf, int]:
+        """Return the workers of each leaf that these entries put in the counting tree."""
         groups = {(group.service, group.locality): group.id for group in self.rack.groups}
-        counts = {}
-        for offered, others, share in ((before, now, 0), (now, before, 1)):
-            for key in offered.keys() - others.keys():
-                leaf, workers = offered[key][1]
-                counts[groups[key[1], key[2]], leaf + 1] = share * workers
-        self.registers.set_free_workers(counts)
+        offers = tables.get("classify.offers", {})
+        return {
+            (groups[service, locality], leaf + 1): workers
+            for (_, service, locality), (_, (leaf, workers)) in offers.items()
+        }
 
     def _loads(self, members: Sequence[Member]) -> list[list[int | None]]:
-        """For each member, in each queue. The counting tree has one count for all the queues."""
+        """Return each member's load in each queue. The counting tree has one for all queues."""
         plan, queues = self.program.plan, range(self.program.plan.queues)
         if plan.load_copies:
             indexes = [plan.load_index(queue, each.id) for each in members for queue in queues]
             loads = iter(self.registers.loads(indexes))
             return [[next(loads) for _ in queues] for _ in members]
         with self._lock:
-            offered = tree_weights(self.rack, self.membership) if plan.levels else {}
-        leaves = {s: (plan.leaf_index(g, s), workers) for (g, s), (_, workers) in offered.items()}
-        free = self.registers.free_workers([index for index, _ in leaves.values()])
-        held = {s: workers - n for (s, (_, workers)), n in zip(leaves.items(), free, strict=True)}
+            workers = self._tree_workers(self._installed)
+        free = self.registers.free_workers(list(workers))
+        held = {
+            server: workers[group, server] - count
+            for (group, server), count in zip(workers, free, strict=True)
+        }
         return [[held.get(each.id)] * plan.queues for each in members]
 
     def _quiet_at(self) -> float:
+        """Return when every request that has been sent by now will have ended."""
         return self._clock() + self.rack.timing.deadline
 
     def add(self, name: str) -> None:
+        """Bring in a server of the rack. Raises InputError if it is unknown, or has no room."""
         with self._lock:
             server = self.rack.server(name)
             admit(self.membership, self.rack, server, self._ports.numbers, self._quiet_at())
+            self._removed.discard(server.address)
             self._sync()
 
     def drain(self, name: str) -> None:
+        """Send a member no new requests until it is added. Raises InputError if there is none."""
         self._withdraw(name, State.DRAINING)
 
     def remove(self, name: str) -> None:
+        """Drain a member, and forget it once its requests have ended."""
         self._withdraw(name, State.LEAVING)
 
     def _member(self, name: str) -> Member:
@@ -152,38 +179,62 @@ class Controller:
             member = self._member(name)
             if member.state != State.LEAVING:
                 self.membership.set_state(member.id, state, self._quiet_at())
+                if state == State.LEAVING:
+                    self._removed.add(member.address)
                 self._sync()
 
-    def apply(self, rack: Rack, dry_run: bool) -> dict[str, Any]:
-        """Follow an edited rack file, unless it needs another program."""
+    def saved_state(self) -> SavedState:
+        """Return what a successor must know if it finds the switch empty."""
         with self._lock:
-            program = _program_for(rack, self.program.plan.capacity, self.device.target)
-            reasons = _program_changes(self.rack, self.program, rack, program)
+            members = self.membership.members.values()
+            return SavedState(
+                ids={each.address: each.id for each in members},
+                drained=frozenset(e.address for e in members if e.state == State.DRAINING),
+                removed=frozenset(self._removed),
+                down=frozenset(e.address for e in members if e.state == State.DOWN),
+            )
+
+    def apply(self, rack: Rack, dry_run: bool, keep_removed: bool = False) -> dict[str, Any]:
+        """Follow an edited rack, unless it needs another program or this is a `dry_run`.
+
+        Returns the "changes", the reasons why it "needs_new_program", and whether it was
+        "applied". A removed server that the rack lists comes back, unless `keep_removed` is set.
+        """
+        # Generating a program is slow, and must not hold up the health checks.
+        program = _program_for(rack, self.program.plan.capacity, self.device.target)
+        with self._lock:
+            reasons = reasons_for_new_program(self.rack, self.program, rack, program)
             ports, membership = self.device.find_ports(rack), self.membership.copy()
             if program.plan.capacity > membership.capacity:
+                # This will be refused, but there must be room to list the changes.
                 membership.capacity = program.plan.capacity + len(membership.members)
-            changes = follow_rack(membership, rack, ports.numbers, self._quiet_at())
-            parts = ("clients", "uplink", "services", "localities", "timing", "health", "switch")
-            changes += [f"~ {p}" for p in parts if _outline(rack, p) != _outline(self.rack, p)]
+            listed = {server.address for server in rack.servers}
+            removed = self._removed & listed if keep_removed else set()
+            changes = follow_rack(membership, rack, ports.numbers, self._quiet_at(), removed)
+            changes += changed_settings(self.rack, rack)
             applied = not (dry_run or reasons)
             if applied:
                 self._bring_up(rack, ports)
                 self.rack, self._ports, self.membership = rack, ports, membership
+                self._removed = removed
                 self._sync()
             return {"changes": changes, "needs_new_program": reasons, "applied": applied}
 
     def check_health(self) -> None:
+        """Read the switch's counters, take servers out or let them back, and write the result."""
         heard = read_heard(self.device)
         with self._lock:
             now, membership = self._clock(), self.membership
             before = dict(membership.members), membership.all_unheard, membership.shares
             self._health.check(now, self.rack, membership, heard, lambda: read_work(self.device))
             shares = self._health.shares(now, self.rack, membership)
-            if before != (membership.members, membership.all_unheard, shares):
+            if self._interrupted or before != (membership.members, membership.all_unheard, shares):
                 self._sync()
+            else:
+                self._tree.repeat()
 
     def unfinished(self, name: str) -> int:
-        """The requests that a server still holds, as far as the switch can tell."""
+        """Count the requests that a member still holds, as far as the switch can tell."""
         with self._lock:
             member = self._member(name)
             if self._health.is_silent(self._clock(), self.rack, member.id):
@@ -193,16 +244,19 @@ class Controller:
         return len(held) or int(any(self._loads([member])[0]))
 
     def links_down(self) -> list[str]:
+        """Name the hosts whose port has no link."""
         with self._lock:
             rack, ports = self.rack, self._ports
         return self.device.links_down(rack, ports)
 
     def finish_departures(self) -> None:
+        """Forget the removed servers whose requests have all ended."""
         with self._lock:
             if self.membership.expire(self._clock()):
                 self._sync()
 
     def sweep(self) -> None:
+        """Read the ReqTable, and free the entries that are too old or whose server is gone."""
         started = self._clock()
         slots = self.registers.taken_slots()
         with self._lock:
@@ -212,7 +266,10 @@ class Controller:
         self.occupancy = len(slots) - len(stale)
 
     def status(self, read_table: bool = False) -> dict[str, Any]:
-        """`read_table` counts the entries now, rather than as of the last sweep."""
+        """Return what `racksched status --json` prints.
+
+        `read_table` counts the ReqTable's entries now, rather than as of the last sweep.
+        """
         plan = self.program.plan
         with self._lock:
             members = sorted(self.membership.members.values(), key=lambda member: member.id)
@@ -224,6 +281,7 @@ class Controller:
         return {
             "policy": plan.policy,
             "adopted": self.adopted,
+            "switch": self.device.describe(),
             "links_down": self.links_down(),
             "failing_open": self._health.failing_open,
             "servers": [
@@ -253,25 +311,3 @@ class Controller:
             },
             "packets": {event.name.lower(): counts[event] for event in Event},
         }
-
-
-def _outline(rack: Rack, part: str) -> object:
-    """A part of the rack without its lists of servers, which are reported server by server."""
-    value = getattr(rack, part)
-    return [replace(e, servers=()) for e in value] if part in ("services", "localities") else value
-
-
-def _program_changes(old: Rack, running: Program, new: Rack, wanted: Program) -> list[str]:
-    reasons = [
-        f"{name}: {value} -> {getattr(wanted.plan, name)}"
-        for name, value in vars(running.plan).items()
-        if value != getattr(wanted.plan, name)
-    ]
-    if not reasons and running.digest != wanted.digest:
-        reasons.append("custom_select")
-    # Positions are what packets carry, so hosts with the old file would reach the wrong group.
-    for part in ("services", "localities", "queues"):
-        before, after = ([each.name for each in getattr(rack, part)] for rack in (old, new))
-        if before != after:
-            reasons.append(f"{part}: {', '.join(before)} -> {', '.join(after)}")
-    return reasons

@@ -1,7 +1,11 @@
-"""What the controller needs of a switch, whether it speaks P4Runtime or BF Runtime."""
+"""What the controller needs of a switch, whether it speaks P4Runtime or BF Runtime.
+
+`p4runtime` and `bfrt` implement `Device`, and `registers` implements `Registers`. Any of their
+methods may raise `SwitchLost`, or `RackSchedError` if the switch refuses something.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from racksched.codegen.contract import Entries, Key
 from racksched.codegen.generate import Program
@@ -9,7 +13,17 @@ from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.tables.ports import SOFTWARE_CPU_PORT, Ports, software_ports
 
-__all__ = ["SOFTWARE_CPU_PORT", "Device", "Registers", "Slot", "SwitchLost", "software_ports"]
+__all__ = [
+    "SOFTWARE_CPU_PORT",
+    "Device",
+    "Leaf",
+    "Registers",
+    "Slot",
+    "SwitchLost",
+    "software_ports",
+]
+
+Leaf = tuple[int, int]  # of the counting tree: a group's ID and a server's
 
 
 class SwitchLost(RackSchedError):
@@ -27,50 +41,81 @@ class Slot(NamedTuple):
 
 
 class Registers(Protocol):
-    def taken_slots(self) -> list[Slot]: ...
+    """The state that packets keep in the switch."""
 
-    def loads(self, indexes: Sequence[int]) -> list[int]: ...
+    def taken_slots(self) -> list[Slot]:
+        """Read the ReqTable. Traffic goes on meanwhile, so this is no snapshot."""
 
-    def free_workers(self, leaves: Sequence[int]) -> list[int]:
-        """By the counting tree; below 0 if requests are waiting."""
+    def loads(self, indexes: Sequence[int]) -> list[int]:
+        """Read these cells of the LoadTable."""
 
-    def set_free_workers(self, counts: Mapping[tuple[int, int], int]) -> None:
-        """By group and server."""
+    def free_workers(self, leaves: Sequence[Leaf]) -> list[int]:
+        """Read these leaves of the counting tree. One is below 0 if requests are waiting."""
+
+    def set_free_workers(self, counts: Mapping[Leaf, int]) -> set[Leaf]:
+        """Set these leaves, and return those that the switch has confirmed."""
 
     def reclaim(self, slots: Sequence[Slot]) -> None:
         """Free each slot, unless another request has it by now."""
 
 
 class Device(Protocol):
+    """One connection to a switch. Tables and counters go by their names in the P4."""
+
     target: str
 
     def is_primary(self) -> bool:
-        """False while another controller is in charge."""
+        """Tell whether this connection may write, which only one controller's may."""
+
+    def send_keepalive(self) -> None:
+        """As the primary, show standbys that this process runs."""
+
+    def keepalives(self) -> int | None:
+        """Return a count that rises while the primary runs, or None if there is none to read."""
+
+    def take_over(self) -> None:
+        """Displace the primary. This is called only after `keepalives` has stood still."""
 
     def running_capacity(self) -> int | None:
-        """Servers that the running program has room for; None if none runs, 0 if not ours."""
+        """Return how many servers the running program holds: None if none runs, 0 if not ours."""
 
-    def runs(self, program: Program) -> bool: ...
+    def runs(self, program: Program) -> bool:
+        """Tell whether the program that `running_capacity` found is this one."""
 
-    def load(self, program: Program) -> None: ...
+    def load(self, program: Program) -> None:
+        """Replace the switch's program, which empties its tables and registers."""
 
-    def find_ports(self, rack: Rack) -> Ports: ...
+    def activate(self) -> None:
+        """Start a program that `load` only staged, now that its tables are full."""
 
-    def bring_up(self, rack: Rack, ports: Ports) -> None: ...
+    def describe(self) -> dict[str, Any]:
+        """Return what `status` shows of the switch itself; "summary" is the line for people."""
+
+    def find_ports(self, rack: Rack) -> Ports:
+        """Return the switch's numbers for the rack's ports, or raise InputError."""
+
+    def bring_up(self, rack: Rack, ports: Ports) -> None:
+        """Enable the rack's ports, leaving alone those that are right already."""
 
     def links_down(self, rack: Rack, ports: Ports) -> list[str]:
-        """The hosts whose port has no link, if the switch can tell."""
+        """Name the hosts whose port has no link, if the switch can tell."""
 
-    def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None: ...
+    def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None:
+        """Give each multicast group these ports."""
 
-    def read_table(self, table: str) -> Entries: ...
+    def read_table(self, table: str) -> Entries:
+        """Return all of a table's entries."""
 
     def write_table(
         self, table: str, insert: Entries, modify: Entries, delete: Sequence[Key]
-    ) -> None: ...
+    ) -> None:
+        """Delete, insert and modify entries, in that order. A failure may leave some done."""
 
-    def read_counter(self, counter: str) -> list[int]: ...
+    def read_counter(self, counter: str) -> list[int]:
+        """Return the packets that each of a counter's cells has counted."""
 
-    def registers(self, program: Program) -> Registers: ...
+    def registers(self, program: Program) -> Registers:
+        """Return the way to the running program's registers."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """End the connection. The switch goes on as it is."""

@@ -1,32 +1,46 @@
-"""A switch behind P4Runtime."""
+"""A `Device` for a switch that speaks P4Runtime: BMv2, the built-in switch or the XDP switch.
 
-import threading
+It turns the plain tuples of `tables.entries` into P4Runtime's messages and back, by the IDs in the
+running program's P4Info.
+"""
+
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import grpc
 
 from racksched.base.p4runtime import p4runtime_pb2
-from racksched.codegen.contract import PROGRAM_PREFIX, Action, Entries, Key
+from racksched.codegen.contract import PROGRAM_PREFIX, Action, ControlOp, Entries, Event, Key
 from racksched.codegen.generate import Program
-from racksched.controller.registers import PacketRegisters, subject
+from racksched.controller.control_packets import ControlChannel, control_frame
+from racksched.controller.registers import PacketRegisters
 from racksched.controller.session import DEVICE_ID, Session, Tls
+from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.tables.ports import Ports, software_ports
 
 __all__ = ["P4RuntimeDevice", "Tls"]
 _TIMEOUT = 30.0
-_PACKETS_IN_FLIGHT = 16
 _UPDATES_PER_WRITE = 2000
 _Update = p4runtime_pb2.Update
 
 
 def _bytes(value: int) -> bytes:
-    return value.to_bytes(max(1, -(-value.bit_length() // 8)))
+    """Encode a number in P4Runtime's shortest form."""
+    return value.to_bytes(max(1, (value.bit_length() + 7) // 8))
+
+
+def _cookie_of(program: Program) -> int:
+    """Return the first 64 bits of the program's digest, which the switch stores beside it."""
+    return int(program.digest[:16], 16)
 
 
 class P4RuntimeDevice:
-    """`build` gives a program's P4Info and device configuration."""
+    """Connects to the switch at `address`, or raises SwitchLost.
+
+    `build` compiles a program for this kind of switch, into a P4Info and a device configuration.
+    """
 
     target = "v1model"
 
@@ -36,13 +50,31 @@ class P4RuntimeDevice:
         self._build = build
         self._p4info: Any = None
         self._cookie = 0
-        self._packet_lock = threading.Lock()
         self._session = Session(address, tls)
+        self._control = ControlChannel(self._session.send_packet, self._session.receive_packet)
 
     def is_primary(self) -> bool:
+        """Tell whether this connection may write."""
         return self._session.is_primary()
 
+    def send_keepalive(self) -> None:
+        """Send a control packet that changes nothing. The next exchange discards its answer."""
+        self._session.send_packet(control_frame(ControlOp.READ_LOAD, 0, 0))
+
+    def keepalives(self) -> int | None:
+        """Return the switch's count of control packets, which only a primary can send."""
+        # The primary may load another program at any time, and its counters have other IDs.
+        if self.running_capacity():
+            with suppress(RackSchedError, StopIteration):
+                return self.read_counter("forward.events")[Event.CONTROL]
+        return None
+
+    def take_over(self) -> None:
+        """Outbid the primary."""
+        self._session.outbid()
+
     def running_capacity(self) -> int | None:
+        """Return the size of the running program's table of servers; see `Device`."""
         request = p4runtime_pb2.GetForwardingPipelineConfigRequest(device_id=DEVICE_ID)
         request.response_type = request.P4INFO_AND_COOKIE
         with self._session.calling() as stub:
@@ -59,30 +91,41 @@ class P4RuntimeDevice:
         return int(sizes.get(PROGRAM_PREFIX + "forward.deliver", 0))
 
     def runs(self, program: Program) -> bool:
-        return self._cookie == int(program.digest[:16], 16)
+        """Tell whether the switch's cookie is this program's."""
+        return self._cookie == _cookie_of(program)
 
     def load(self, program: Program) -> None:
+        """Compile the program and start it, with empty tables."""
         request = self._session.sign(p4runtime_pb2.SetForwardingPipelineConfigRequest())
         request.action = request.VERIFY_AND_COMMIT
         self._p4info, request.config.p4_device_config = self._build(program)
         request.config.p4info.ParseFromString(self._p4info.SerializeToString())
-        request.config.cookie.cookie = self._cookie = int(program.digest[:16], 16)
+        request.config.cookie.cookie = self._cookie = _cookie_of(program)
         with self._session.calling() as stub:
             stub.SetForwardingPipelineConfig(request, timeout=_TIMEOUT)
 
+    def activate(self) -> None:
+        """Do nothing, since `load` has started the program."""
+
+    def describe(self) -> dict[str, Any]:
+        """Return nothing, since P4Runtime tells nothing of how a switch runs."""
+        return {}
+
     def find_ports(self, rack: Rack) -> Ports:
+        """Return the port numbers of the rack file, and its CPU port if it names one."""
         ports = software_ports(rack)
         chosen = rack.switch.cpu_port if rack.switch.target == self.target else None
         return ports if chosen is None else Ports(ports.numbers, chosen)
 
     def bring_up(self, rack: Rack, ports: Ports) -> None:
-        """A software switch gets its interfaces when it starts."""
+        """Do nothing, since a software switch gets its interfaces when it starts."""
 
     def links_down(self, rack: Rack, ports: Ports) -> list[str]:
-        """P4Runtime does not tell."""
+        """Return no names, since P4Runtime tells nothing of links."""
         return []
 
     def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None:
+        """Give each multicast group these ports."""
         query = p4runtime_pb2.ReadRequest()
         query.entities.add().packet_replication_engine_entry.multicast_group_entry.SetInParent()
         found = (e.packet_replication_engine_entry.multicast_group_entry for e in self._read(query))
@@ -113,6 +156,7 @@ class P4RuntimeDevice:
             return [e for answer in stub.Read(request, timeout=_TIMEOUT) for e in answer.entities]
 
     def read_table(self, table: str) -> Entries:
+        """Return all of a table's entries."""
         info = self._find(self._p4info.tables, table)
         names = {action.preamble.id: name for name, action in self._actions(info).items()}
         request = p4runtime_pb2.ReadRequest()
@@ -128,12 +172,14 @@ class P4RuntimeDevice:
                     key.append(int.from_bytes(match.exact.value))
             action = entry.action.action
             values = sorted((each.param_id, int.from_bytes(each.value)) for each in action.params)
+            # An entry with no match at all is the prefix of length 0.
             entries[tuple(key) or (0, 0)] = names[action.action_id], tuple(v for _, v in values)
         return entries
 
     def write_table(
         self, table: str, insert: Entries, modify: Entries, delete: Sequence[Key]
     ) -> None:
+        """Delete, insert and modify entries, in that order."""
         info = self._find(self._p4info.tables, table)
         actions = self._actions(info)
         updates: list[tuple[int, Key, Action | None]] = [(_Update.DELETE, k, None) for k in delete]
@@ -153,6 +199,7 @@ class P4RuntimeDevice:
                 stub.Write(request, timeout=_TIMEOUT)
 
     def read_counter(self, counter: str) -> list[int]:
+        """Return the packets that each of a counter's cells has counted."""
         info = self._find(self._p4info.counters, counter)
         request = p4runtime_pb2.ReadRequest()
         request.entities.add().counter_entry.counter_id = info.preamble.id
@@ -162,23 +209,11 @@ class P4RuntimeDevice:
         return counts
 
     def registers(self, program: Program) -> PacketRegisters:
-        return PacketRegisters(program.plan, self._exchange)
-
-    def _exchange(self, frames: list[bytes]) -> list[bytes]:
-        answers: dict[bytes, bytes] = {}
-        for start in range(0, len(frames), _PACKETS_IN_FLIGHT):
-            window = frames[start : start + _PACKETS_IN_FLIGHT]
-            waiting = set(map(subject, window))
-            with self._packet_lock:
-                for frame in window:
-                    self._session.send_packet(frame)
-                while waiting:
-                    answer = self._session.receive_packet()
-                    answers[subject(answer)] = answer
-                    waiting.discard(subject(answer))
-        return [answers[subject(frame)] for frame in frames]
+        """Return registers that are reached by control packets."""
+        return PacketRegisters(program.plan, self._control.exchange)
 
     def close(self) -> None:
+        """End the connection. The switch goes on as it is."""
         self._session.close()
 
 

@@ -1,4 +1,8 @@
-"""One P4Runtime connection: its channel, its stream, and its place among the controllers."""
+"""One P4Runtime connection: its channel, its stream, and its place among the controllers.
+
+Of the controllers that are connected to a switch, only the one with the highest election ID may
+write: the primary. `p4runtime` makes its calls and sends its packets through a `Session`.
+"""
 
 import queue
 import random
@@ -23,11 +27,14 @@ _OPTIONS = [("grpc.max_receive_message_length", -1)]
 
 @dataclass(frozen=True)
 class Tls:
+    """The PEM files for a TLS connection: whom to trust, and optionally who we are."""
+
     ca: Path
     certificate: Path | None = None
     key: Path | None = None
 
     def credentials(self) -> grpc.ChannelCredentials:
+        """Read the files for gRPC. Raises InputError if one is unreadable."""
         try:
             pems = [path and path.read_bytes() for path in (self.ca, self.key, self.certificate)]
         except OSError as error:
@@ -38,11 +45,18 @@ class Tls:
 
 
 class Session:
+    """Connects to the switch at `address`, and becomes its primary if it has none.
+
+    Raises SwitchLost if the switch does not answer.
+    """
+
     def __init__(self, address: str, tls: Tls | None) -> None:
         self._address = address
         # Newcomers join below any primary, and rise only into a vacancy.
         self._election = 0, random.SystemRandom().getrandbits(63) + 1
         self._primary = False
+        self._displaced = False
+        self._highest_bid = 0  # the upper half of the highest election ID that the switch has seen
         self._channel = (
             grpc.secure_channel(address, tls.credentials(), _OPTIONS)
             if tls
@@ -70,53 +84,79 @@ class Session:
         for inbox in self._inboxes.values():
             inbox.put(None)
 
-    def _receive(self, kind: str) -> Any:
-        with suppress(queue.Empty):
-            if (message := self._inboxes[kind].get(timeout=_ANSWER_TIMEOUT)) is not None:
-                return getattr(message, kind)
+    def _receive(self, kind: str, timeout: float) -> Any:
+        """Return the next message of this kind, or None if none comes in time."""
+        try:
+            message = self._inboxes[kind].get(timeout=timeout)
+        except queue.Empty:
+            return None
+        if message is None:
             self._inboxes[kind].put(None)  # the stream has ended for whoever asks next, too
-        raise SwitchLost(f"no P4Runtime answer from {self._address}; is the switch running?")
+            raise self._no_answer()
+        return getattr(message, kind)
+
+    def _no_answer(self) -> SwitchLost:
+        return SwitchLost(f"no P4Runtime answer from {self._address}; is the switch running?")
 
     def _arbitrate(self) -> None:
         request = p4runtime_pb2.StreamMessageRequest()
         self.sign(request.arbitration)
         self._outbox.put(request)
-        self._hear(self._receive("arbitration"))
+        answer = self._receive("arbitration", _ANSWER_TIMEOUT)
+        if answer is None:
+            raise self._no_answer()
+        self._hear(answer)
 
     def _hear(self, update: Any) -> None:
         won = update.status.code == code_pb2.OK
-        # BMv2 promotes the best standby; by the specification, a vacancy is only announced.
-        if (won and not self._election[0]) or update.status.code == code_pb2.NOT_FOUND:
-            self._election = update.election_id.high + 1, self._election[1]
-            self._arbitrate()
-        else:
+        self._highest_bid = max(self._highest_bid, update.election_id.high)
+        # What a displaced primary knows of the tables is out of date, so it never bids again.
+        self._displaced |= self._primary and not won
+        # BMv2 promotes the best standby, whereas the specification only announces a vacancy.
+        is_vacant = update.status.code == code_pb2.NOT_FOUND or (won and not self._election[0])
+        if self._displaced:
+            self._primary = False
+        elif not is_vacant:
             self._primary = won
+        elif self._inboxes["arbitration"].empty():  # or else there is later news
+            self.outbid()
+
+    def outbid(self) -> None:
+        """Bid above every election ID so far, which displaces any primary."""
+        self._election = self._highest_bid + 1, self._election[1]
+        self._arbitrate()
 
     @property
     def election_id(self) -> tuple[int, int]:
+        """The upper and lower halves of this session's bid."""
         return self._election
 
     def is_primary(self) -> bool:
-        while not self._inboxes["arbitration"].empty():
-            self._hear(self._receive("arbitration"))
+        """Read the switch's announcements, fill any vacancy, and tell whether we may write."""
+        while (update := self._receive("arbitration", timeout=0)) is not None:
+            self._hear(update)
         return self._primary
 
     def sign(self, request: Any) -> Any:
+        """Put our device and election IDs into `request`, and return it."""
         request.device_id = DEVICE_ID
         request.election_id.high, request.election_id.low = self._election
         return request
 
     def send_packet(self, frame: bytes) -> None:
+        """Queue a frame for the CPU port. The switch drops it unless we are the primary."""
         request = p4runtime_pb2.StreamMessageRequest()
         request.packet.payload = frame
         self._outbox.put(request)
 
-    def receive_packet(self) -> bytes:
-        return bytes(self._receive("packet").payload)
+    def receive_packet(self, timeout: float) -> bytes | None:
+        """Return the next frame from the CPU port, or None after `timeout` seconds."""
+        packet = self._receive("packet", timeout)
+        return None if packet is None else bytes(packet.payload)
 
     @contextmanager
     def calling(self) -> Iterator[Any]:
-        """Gives the stub, and turns gRPC's errors into ours."""
+        """Give the gRPC stub, and turn its errors into RackSchedError or SwitchLost."""
         try:
             yield self._stub
         except grpc.RpcError as error:
@@ -127,6 +167,7 @@ class Session:
             raise SwitchLost(f"P4Runtime at {self._address}: {error.details()}") from None
 
     def close(self) -> None:
+        """End the session, which lets a standby take over."""
         self._outbox.put(None)
         self._stream.cancel()
         self._listener.join()
@@ -134,7 +175,7 @@ class Session:
 
 
 def _first_refusal(error: Any) -> str | None:
-    """A failed write carries one result for each of its updates."""
+    """Describe a failed write's first refused update; the error has a result for each."""
     packed = dict(error.trailing_metadata() or ()).get("grpc-status-details-bin", b"")
     for number, detail in enumerate(status_pb2.Status.FromString(packed).details, 1):
         result = p4runtime_pb2.Error.FromString(detail.value)

@@ -19,6 +19,15 @@ PIPES = pytest.param("pipes", marks=pytest.mark.full)
 POLICY_TESTS = ("test_policies.py", "test_policy_files.py", "test_tree.py")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def private_state_home(tmp_path_factory):
+    """Keep the state files of the controllers that tests start out of the user's home."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        patch.delenv("STATE_DIRECTORY", raising=False)
+        yield
+
+
 def bench_network():
     return closing(Network(Bench.WIRING, runtime_folder(f"test-{secrets.token_hex(4)}")))
 

@@ -1,3 +1,5 @@
+"""`racksched apply`: shows how an edited rack file differs, and has the controller follow it."""
+
 import argparse
 import sys
 from pathlib import Path
@@ -8,6 +10,7 @@ from racksched.rackfile import load_rack
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments to `parser`."""
     parser.add_argument("rack", type=Path, help="the edited rack file")
     add_name_option(parser)
     add_json_option(parser)
@@ -16,6 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Show the difference and apply it. Returns 1 if there was one and it was not applied."""
     load_rack(args.rack)  # so that a mistake is reported under the name that the user gave
     path = str(args.rack.resolve())
     result = ask_controller(args, "apply", path=path, dry_run=True)

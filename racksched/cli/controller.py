@@ -1,12 +1,15 @@
-import argparse
-import logging
+"""`racksched controller`: programs a switch that runs elsewhere, and looks after it."""
 
+import argparse
+
+from racksched.base.logs import start_daemon_output
 from racksched.cli import options
 from racksched.cli.display import note
 from racksched.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments to `parser`."""
     options.add_rack_options(parser)
     options.add_target_option(parser)
     parser.add_argument(
@@ -23,10 +26,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the controller until a signal ends it."""
     from racksched.codegen.generate import generate
     from racksched.controller.connect import connect
     from racksched.controller.daemon import Daemon
     from racksched.controller.links import check_ports
+    from racksched.controller.saved_state import state_file
 
     rack, tls = options.rack_from(args), options.tls_from(args)
     generate(rack, rack.switch.target)  # refuses what cannot fit before the switch is touched
@@ -38,9 +43,15 @@ def run(args: argparse.Namespace) -> int:
         if args.replace:
             raise InputError("--replace: a Tofino takes its program from `racksched deploy`")
         switch, address = rack.switch.target, args.address or "127.0.0.1:50052"
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", force=True)
+    start_daemon_output()
     admin_socket = options.folder_from(args) / "controller.sock"
-    daemon = Daemon(rack, lambda: connect(switch, address, tls), admin_socket, args.replace)
+    daemon = Daemon(
+        rack,
+        lambda: connect(switch, address, tls),
+        admin_socket,
+        args.replace,
+        state_file=state_file(args.name),
+    )
     if args.metrics:
         from racksched.controller.metrics import serve_metrics
 

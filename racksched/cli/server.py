@@ -1,11 +1,13 @@
+"""`racksched server`: asks the running controller to add, drain or remove a server."""
+
 import argparse
 import time
 
-from racksched.cli.display import print_json
+from racksched.cli.display import note, print_json
 from racksched.cli.options import add_json_option, add_name_option, ask_controller
 from racksched.errors import InputError, RackSchedError
 
-_TIMEOUT, _POLL = 60, 0.2
+_TIMEOUT, _POLL = 60, 0.2  # seconds
 _OUTCOMES = {
     "add": "gets requests as soon as the switch hears from it",
     "drain": "gets no new requests, and finishes those that it has",
@@ -14,6 +16,7 @@ _OUTCOMES = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments to `parser`."""
     parser.add_argument("change", choices=_OUTCOMES)
     parser.add_argument("server", help="its name in the rack file")
     add_name_option(parser)
@@ -35,11 +38,14 @@ def _wait_until_empty(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Make the change, and with --wait return only once the server is empty."""
     if args.wait and args.change != "drain":
         raise InputError(f"--wait goes with drain; leave it out, or drain {args.server} first")
     if args.timeout is not None and not (args.wait and args.timeout > 0):
         raise InputError("--timeout needs --wait, and a number of seconds above 0")
-    ask_controller(args, args.change, server=args.server)
+    warning = ask_controller(args, args.change, server=args.server)
+    if warning:
+        note(f"Warning: {warning}.")
     result, outcome = {"server": args.server, "change": args.change}, _OUTCOMES[args.change]
     if args.wait:
         _wait_until_empty(args)

@@ -1,14 +1,18 @@
+"""`racksched shell`: opens p4runtime-shell on a running switch, to look at its tables."""
+
 import argparse
 
 from racksched.cli import options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments to `parser`."""
     options.add_name_option(parser)
     options.add_p4runtime_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the shell until the user leaves it."""
     from racksched.controller.shell import open_shell
 
     own = options.folder_from(args) / "p4runtime.sock"

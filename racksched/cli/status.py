@@ -1,3 +1,5 @@
+"""`racksched status`: shows what the running controller sees of its switch and servers."""
+
 import argparse
 import sys
 import time
@@ -11,6 +13,7 @@ _SETBACKS = ("failed", "refused", "expired")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments to `parser`."""
     add_name_option(parser)
     add_json_option(parser)
     parser.add_argument("--watch", action="store_true", help="redraw every second")
@@ -39,6 +42,9 @@ def _show(status: dict[str, Any]) -> None:
             for server in status["servers"]
         ],
     )
+    # A controller of an earlier release says nothing of its switch.
+    if summary := status.get("switch", {}).get("summary"):
+        print(summary)
     if status["links_down"]:
         print(f"No link to {', '.join(status['links_down'])}: check the cable, speed and fec.")
     if status["failing_open"]:
@@ -57,6 +63,7 @@ def _show(status: dict[str, Any]) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Print the status once, or every second with --watch."""
     if args.json and args.watch:
         raise InputError("--json prints one object; leave out --watch")
     (print_json if args.json else _show)(ask_controller(args, "status"))

@@ -1,6 +1,6 @@
 """Which servers the switch knows, and what each may be sent."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -135,9 +135,16 @@ def admit(
 
 
 def follow_rack(
-    membership: Membership, rack: Rack, ports: Mapping[str, int], quiet_at: float
+    membership: Membership,
+    rack: Rack,
+    ports: Mapping[str, int],
+    quiet_at: float,
+    removed: Collection[str] = (),
 ) -> list[str]:
-    """Make the members those of `rack`, and say what changed. A drained server stays drained."""
+    """Make the members those of `rack`, and return a line for each change.
+
+    A drained server stays drained, and those whose addresses are in `removed` stay out.
+    """
     changes = []
     addresses = {server.address for server in rack.servers}
     for member in list(membership.members.values()):
@@ -145,6 +152,8 @@ def follow_rack(
             membership.set_state(member.id, State.LEAVING, quiet_at)
             changes.append(f"- server {member.name} ({member.address})")
     for server in rack.servers:
+        if server.address in removed:
+            continue
         known = membership.at(server.address)
         if known is None or known.state == State.LEAVING:
             admit(membership, rack, server, ports, quiet_at)

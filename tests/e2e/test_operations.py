@@ -1,5 +1,7 @@
 import json
+import os
 import secrets
+import signal
 import subprocess
 import sys
 import urllib.request
@@ -7,11 +9,13 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from racksched import load_rack
+from racksched import RackSchedError, load_rack
+from racksched.base.localrpc import Channel
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 from tests.conftest import bench_network
 from tests.support.dataplane import Bench
+from tests.support.pipes import full_pipe
 from tests.support.tools import (
     BMV2,
     BUILTIN,
@@ -27,9 +31,9 @@ pytestmark = needs_testbed
 
 
 @contextmanager
-def background(*words):
+def background(*words, stderr=None):
     with subprocess.Popen(
-        [*RACKSCHED, *map(str, words)], stdout=subprocess.PIPE, text=True
+        [*RACKSCHED, *map(str, words)], stdout=subprocess.PIPE, stderr=stderr, text=True
     ) as process:
         try:
             yield process
@@ -126,6 +130,50 @@ def test_a_standby_takes_over_with_the_membership_and_is_not_displaced(switch):
         ]
         testbed.start_controller()
         wait_for(lambda: "standing by" in testbed.log("controller"))
+
+
+@pytest.mark.full
+@pytest.mark.ci
+@pytest.mark.parametrize("switch", [BUILTIN, BMV2])
+def test_a_frozen_controller_is_replaced_and_changes_nothing_when_it_wakes(switch, tmp_path):
+    (path := tmp_path / "rack.yaml").write_text("servers: 2\ntiming: {dead_after: 60s}\n")
+    with bench_network() as network, closing(Bench(network, switch)) as bench:
+        name = "--name", network.folder.name
+        words = "controller", path, "--switch", switch, "--address", bench.address, *name, "--wait"
+        admin, log = network.folder / "controller.sock", tmp_path / "first.log"
+        with log.open("w") as errors, background(*words, stderr=errors) as first:
+            wait_for(admin.exists)
+            with background(*words, stderr=subprocess.PIPE) as second:
+                assert "standing by" in second.stderr.readline()
+                os.kill(first.pid, signal.SIGSTOP)
+                try:
+                    # The frozen controller finds this command waiting when it wakes.
+                    late = Channel.open(admin)
+                    late.send({"op": "drain", "server": "s1"})
+                    assert "taking over" in second.stderr.readline()
+                    assert "adopted" in second.stderr.readline()
+                finally:
+                    os.kill(first.pid, signal.SIGCONT)
+                with late.socket, pytest.raises(RackSchedError):
+                    late.result()
+                wait_for(lambda: "standing by" in log.read_text())
+                assert states(name) == {"s1": "active", "s2": "active"}
+                with closing(bench.connect()) as onlooker:
+                    onlooker.running_capacity()
+                    marks = onlooker.read_table("req_table.member").values()
+                assert [action for action, _ in marks] == ["NoAction"] * 2
+
+
+@pytest.mark.full
+@pytest.mark.ci
+def test_a_controller_goes_on_while_nothing_reads_its_output(tmp_path):
+    (path := tmp_path / "rack.yaml").write_text("servers: 2\nhealth: {fail_open: false}\n")
+    with bench_network() as network, closing(Bench(network, "builtin")) as bench:
+        name = "--name", network.folder.name
+        flags = "--switch", "builtin", "--address", bench.address, "--wait"
+        with full_pipe() as pipe, background("controller", path, *flags, *name, stderr=pipe):
+            wait_for((network.folder / "controller.sock").exists)
+            wait_for(lambda: states(name) == {"s1": "down", "s2": "down"})
 
 
 @pytest.mark.parametrize("switch", [BUILTIN, BMV2])

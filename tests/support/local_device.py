@@ -22,6 +22,15 @@ class LocalDevice:
     def is_primary(self):
         return True
 
+    def send_keepalive(self):
+        pass
+
+    def activate(self):
+        pass
+
+    def describe(self):
+        return {}
+
     def running_capacity(self):
         return self._program and self._program.plan.capacity
 
