@@ -1,4 +1,8 @@
-"""The rack model, which feeds the generator, the controller, the testbed and the simulator."""
+"""The rack model: a rack's hosts, services, policy and traffic, with every default filled in.
+
+`racksched.rackfile` builds it from a file. The generator, the controller, the testbed and the
+simulator all read it, and none of them changes it.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,6 +12,13 @@ from pathlib import Path
 from racksched.errors import InputError, unknown_name
 from racksched.model.arrivals import Arrivals, Poisson
 from racksched.model.events import Change, Event, changes_of
+from racksched.model.stock import (
+    DEFAULT_IDLE_TIMEOUT,
+    DEFAULT_TRANSLATED_PORTS,
+    OWN_PROTOCOL,
+    Probe,
+    RequestId,
+)
 from racksched.model.workload import Workload
 
 DEFAULT_L4_PORT = 7420
@@ -24,6 +35,7 @@ POLICIES = (
 BASELINES = ("global", "client", "jbsq", "horus", "draconis")
 TRACKING_MODES = ("queue-length", "minimum", "work-left", "proactive")
 DISCIPLINES = ("preempt", "fcfs", "processor-sharing")
+DEPLOYMENTS = ("top-of-rack", "one-armed", "host")
 TARGETS = ("v1model", "tofino", "tofino2")
 # A hand-back costs a round trip and may find no better server, so it must save several.
 _HAND_BACK_ROUND_TRIPS = 6
@@ -31,6 +43,10 @@ _HAND_BACK_ROUND_TRIPS = 6
 
 @dataclass(frozen=True, kw_only=True)
 class Host:
+    """A machine on one of the switch's ports. `speed`, `fec`, `lanes` and `autoneg` are that
+    port's.
+    """
+
     name: str
     address: str
     mac: str
@@ -40,13 +56,17 @@ class Host:
     lanes: int | None = None
     autoneg: bool | None = None
     interface: str | None = None  # the XDP switch's own, which this host is cabled to
+    mac_given: bool = True  # otherwise `mac` was made up from the address
 
 
 @dataclass(frozen=True, kw_only=True)
 class ServerHost(Host):
+    """A server, which runs `workers` requests at once."""
+
     workers: int
     relative_speed: float = 1.0  # at 0.5, a request takes twice its service time
     link_delay_us: float | None = None  # None means the rack's
+    l4_port: int | None = None  # where its stock server listens; None means the service's port
 
     @property
     def capacity(self) -> float:
@@ -56,13 +76,19 @@ class ServerHost(Host):
 
 @dataclass(frozen=True, kw_only=True)
 class ClientHost(Host):
+    """A client, with its ID on the wire and the queue that its requests join by default."""
+
     id: int
     queue: str | None
 
 
 @dataclass(frozen=True)
 class Queue:
-    """A server takes the highest priority first, then goes by weight if any, else by target."""
+    """One of the queues that every server has.
+
+    A server takes from the queue of the highest priority. Among equals it goes by `weight` if any
+    has one, and otherwise by who has waited longest for its latency target.
+    """
 
     name: str
     target_us: float = 1000.0
@@ -72,18 +98,37 @@ class Queue:
 
 @dataclass(frozen=True)
 class Locality:
+    """A named set of servers, to which a request can ask to be held."""
+
     name: str
     servers: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Service:
+    """An application: the address that its clients send to, and the servers that run it."""
+
     name: str
     servers: tuple[str, ...]
     address: str
     l4_port: int
-    protocol: str
+    protocol: str  # the transport: udp or tcp
     handler: str | None
+    speaks: str = OWN_PROTOCOL
+    request_id: RequestId | None = None
+    probe: Probe = field(default_factory=Probe)
+    idle_timeout: float = DEFAULT_IDLE_TIMEOUT  # seconds
+    command: str | None = None
+
+    @property
+    def is_stock(self) -> bool:
+        """Whether its servers and clients are unmodified, and know nothing of RackSched."""
+        return self.speaks != OWN_PROTOCOL
+
+    @property
+    def transports(self) -> tuple[str, ...]:
+        """Every transport that it takes. DNS takes TCP too, for answers that UDP cannot hold."""
+        return ("udp", "tcp") if self.speaks == "dns" else (self.protocol,)
 
 
 @dataclass(frozen=True)
@@ -116,6 +161,8 @@ class Traffic:
 
 @dataclass(frozen=True)
 class Scheduler:
+    """How a server shares its workers among the requests that it holds."""
+
     discipline: str = "preempt"
     quantum_us: float = 250.0
     max_queue: int = 1024
@@ -123,13 +170,15 @@ class Scheduler:
 
 @dataclass(frozen=True)
 class ReqTable:
+    """The size of the switch's table of requests under way. Each can try a slot in every stage."""
+
     stages: int = 3
     slots: int = 65536
 
 
 @dataclass(frozen=True)
 class Timing:
-    """Wall-clock seconds, which the testbed does not stretch."""
+    """The clients' and the controller's time-outs, in seconds. The testbed never stretches them."""
 
     retry: float = 0.25
     deadline: float = 5.0
@@ -153,6 +202,8 @@ class Health:
 
 @dataclass(frozen=True)
 class Switch:
+    """The switch itself: its architecture, its MAC address and, for a Tofino, its wiring."""
+
     target: str = "v1model"
     mac: str = "02:00:00:00:00:01"
     cpu_port: int | None = None
@@ -164,6 +215,8 @@ class Switch:
 
 @dataclass(frozen=True, kw_only=True)
 class Rack:
+    """Everything that a rack file describes. `sources` says where each top-level key was set."""
+
     servers: tuple[ServerHost, ...]
     spare_servers: int
     clients: tuple[ClientHost, ...]
@@ -176,6 +229,8 @@ class Rack:
     link_delay_us: float  # one way, between the switch and a server
     custom_select: Path | None
     one_armed: bool
+    on_host: bool = False  # `deployment: host`
+    translated_ports: range = DEFAULT_TRANSLATED_PORTS  # a host's source ports towards servers
     services: tuple[Service, ...]
     libraries: tuple[str, ...] = ()  # that native handlers and drivers link
     localities: tuple[Locality, ...]
@@ -192,6 +247,7 @@ class Rack:
 
     @property
     def workers(self) -> int:
+        """The workers of all the servers together."""
         return sum(server.workers for server in self.servers)
 
     @property
@@ -206,26 +262,48 @@ class Rack:
 
     @property
     def token_service_us(self) -> float:
-        """With shorter requests, a report of an idle worker is stale before it can be used."""
+        """The shortest mean service time at which a server reports its idle workers.
+
+        With requests shorter than a round trip, such a report is stale before it can be used.
+        """
         return 2 * self.link_delay_us
 
     @property
     def hosts(self) -> tuple[Host, ...]:
-        return (*self.servers, *self.clients, *([self.uplink] if self.uplink else []))
+        """The servers, the clients and the uplink."""
+        hosts = (*self.servers, *self.clients)
+        return (*hosts, self.uplink) if self.uplink else hosts
+
+    @property
+    def stock_services(self) -> tuple[Service, ...]:
+        """The services that speak DNS, plain UDP or TCP."""
+        return tuple(service for service in self.services if service.is_stock)
+
+    @property
+    def own_services(self) -> tuple[Service, ...]:
+        """The services that speak RackSched's own protocol."""
+        return tuple(service for service in self.services if not service.is_stock)
+
+    def port_of(self, service: Service, server: ServerHost) -> int:
+        """The UDP or TCP port on which `server` listens for `service`."""
+        return server.l4_port or service.l4_port
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
-        """One for each service and locality, even if empty, so that IDs outlast membership."""
+        """A group for each service and locality, even an empty one, so that IDs never change."""
         groups: list[Group] = []
         for index, service in enumerate(self.services):
             groups.append(Group(len(groups), index, 0, service.name, service.servers))
             for number, locality in enumerate(self.localities, 1):
                 shared = tuple(name for name in service.servers if name in locality.servers)
-                name = f"{service.name}/{locality.name}" if self.services[1:] else locality.name
+                name = locality.name
+                if len(self.services) > 1:
+                    name = f"{service.name}/{locality.name}"
                 groups.append(Group(len(groups), index, number, name, shared))
         return tuple(groups)
 
     def group(self, service: int, locality: int) -> Group:
+        """The group of a service and a locality, by their positions. Locality 0 is any server."""
         return self.groups[service * (len(self.localities) + 1) + locality]
 
     def rate_rps(self, traffic: Traffic) -> float:
@@ -245,9 +323,11 @@ class Rack:
         return changes_of(self.events, {each.name: each.relative_speed for each in self.servers})
 
     def server(self, name: str) -> ServerHost:
+        """The server called `name`. Raises InputError if there is none."""
         return self.servers[position("server", name, self.servers)]
 
     def client(self, name: str) -> ClientHost:
+        """The client called `name`. Raises InputError if there is none."""
         return self.clients[position("client", name, self.clients)]
 
     def error(self, key: str, message: str) -> InputError:
@@ -256,7 +336,7 @@ class Rack:
 
 
 def position(kind: str, name: str, among: Sequence[Host | Queue | Locality | Service]) -> int:
-    """Where the item called `name` stands, in any letter case."""
+    """Where the item called `name` stands, in any letter case. Raises InputError if nowhere."""
     wanted = name.strip().lower()
     for index, item in enumerate(among):
         if item.name.lower() == wanted:

@@ -1,4 +1,8 @@
-"""Rack files: YAML text, then checked values, then the rack model."""
+"""Reads rack files, in three steps.
+
+`nodes` turns YAML into text with line numbers, `schema` and `kinds` check each key's value, and
+`build` fills in the defaults and makes the rack model.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -15,7 +19,11 @@ MAX_BYTES = 256 * 1024
 
 
 def load_rack(path: str | os.PathLike[str] | None = None, **overrides: object) -> Rack:
-    """Read a rack file. Keyword arguments are top-level keys, and win over the file's."""
+    """Read the rack file at `path`, or with none, make a rack from the keywords alone.
+
+    Keyword arguments are top-level keys, and win over the file's. Raises InputError, which names
+    the file, the line and the remedy.
+    """
     nodes = {
         key: from_python(value, f"argument {key}")
         for key, value in overrides.items()
@@ -30,6 +38,11 @@ def load_with(
     hints: Mapping[str, str] | None = None,
     without: Sequence[str] = (),
 ) -> Rack:
+    """Read a rack file as `load_rack` does, for the command line.
+
+    `overrides` are top-level keys that win over the file's, `hints` say how to read files of
+    service times, and the file's keys in `without` are ignored.
+    """
     top = Node({}, "rack")
     if path is not None:
         top = parse_yaml(read_text(path, MAX_BYTES), str(path))

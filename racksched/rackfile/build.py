@@ -1,4 +1,7 @@
-"""Fills in a rack's defaults and checks what no single key can."""
+"""Makes the rack model from a rack file's checked values.
+
+It fills in the defaults, and refuses keys that are each valid but do not go together.
+"""
 
 import re
 from collections.abc import Mapping
@@ -8,7 +11,6 @@ from pathlib import Path
 from racksched.errors import InputError
 from racksched.model.rack import (
     BASELINES,
-    DEFAULT_L4_PORT,
     POLICIES,
     Health,
     Locality,
@@ -16,19 +18,18 @@ from racksched.model.rack import (
     Rack,
     ReqTable,
     Scheduler,
-    ServerHost,
     Service,
     Switch,
     Timing,
-    position,
 )
+from racksched.model.stock import DEFAULT_TRANSLATED_PORTS
 from racksched.rackfile.events import with_events
 from racksched.rackfile.hosts import PORT_SETTINGS, build_hosts
 from racksched.rackfile.kinds import Values
-from racksched.rackfile.references import function_named, position_named
+from racksched.rackfile.references import position_named, servers_named
+from racksched.rackfile.services import address_of, build_services, check_stock_services
 from racksched.rackfile.traffic import build_traffic
 
-DEFAULT_ANYCAST = "10.0.0.1"
 DEFAULT_SPARE = 8
 DEFAULT_LINK_DELAY_US = 5.0
 IDLE_FIRST_HAND_BACKS = 8
@@ -36,7 +37,11 @@ _SAMPLING_POLICIES = ("power-of-k", "idle-first")
 
 
 def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str, str]) -> Rack:
-    """`hints` are keys for each class of traffic whose workload is a file."""
+    """Return the rack that `top` describes. Raises InputError if its keys conflict.
+
+    `overrides` are the flags, which win over the file. Paths start from `folder`. `hints` are keys
+    for each class of traffic whose workload is a file.
+    """
     _apply(overrides, top)
     if "servers" not in top:
         if len(top.get("workers", ())) < 2:
@@ -46,11 +51,12 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
             )
         top["servers"], top.sources["servers"] = len(top["workers"]), top.sources["workers"]
     switch = _switch(top.section("switch"))
-    listed = top.get("services") or [Values(top.where)]
-    addresses = [each.get("address", top.get("anycast", DEFAULT_ANYCAST)) for each in listed]
+    listed = _named(top, "services") or [Values(top.where)]
+    addresses = [address_of(each, top) for each in listed]
     servers, clients, uplink = build_hosts(top, "workers" in overrides, {switch.mac, *addresses})
+    services = build_services(top, listed, servers)
     # A flag's path starts from the current folder.
-    policy, policy_file = _policy(top, Path() if "policy" in overrides else folder)
+    policy, policy_file = _policy(top, services, Path() if "policy" in overrides else folder)
     default_hand_backs = IDLE_FIRST_HAND_BACKS if policy == "idle-first" else 0
     rack = Rack(
         servers=servers,
@@ -65,10 +71,13 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
         link_delay_us=top.get("link_delay", DEFAULT_LINK_DELAY_US),
         custom_select=folder / top["custom_select"] if "custom_select" in top else None,
         one_armed=top.get("deployment") == "one-armed",
-        services=_services(top, listed, addresses, servers),
+        on_host=top.get("deployment") == "host",
+        translated_ports=top.get("translated_ports", DEFAULT_TRANSLATED_PORTS),
+        services=services,
         libraries=tuple(top.get("libraries", ())),
         localities=tuple(
-            Locality(each["name"], _members(each, servers)) for each in _named(top, "localities")
+            Locality(each["name"], servers_named(each, servers))
+            for each in _named(top, "localities")
         ),
         queues=tuple(map(_queue, _named(top, "queues"))) or (Queue("default"),),
         scheduler=_scheduler(top.section("scheduler")),
@@ -81,6 +90,8 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
         sources=top.sources,
     )
     _check_policy(rack)
+    check_stock_services(rack)
+    _check_host(rack, top, listed)
     for client in top["clients"] if isinstance(top.get("clients"), list) else ():
         position_named(client, "queue", rack.queues)
     traffic = build_traffic(rack, _named(top, "traffic"), top.where, hints)
@@ -88,6 +99,7 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
 
 
 def _apply(overrides: Values, top: Values) -> None:
+    """Lay the flags over the file's keys. `--servers` cuts or extends a list of servers."""
     listed, wanted = top.get("servers"), overrides.get("servers")
     # Hand-backs that a file chose for its own policy mean nothing to another.
     if overrides.get("policy", "idle-first") != "idle-first":
@@ -100,6 +112,7 @@ def _apply(overrides: Values, top: Values) -> None:
 
 
 def _named(top: Values, key: str) -> list[Values]:
+    """Return the list under `key`, after checking that its items have distinct names."""
     items: list[Values] = top.get(key, [])
     seen = set()
     for item in items:
@@ -113,47 +126,16 @@ def _named(top: Values, key: str) -> list[Values]:
     return items
 
 
-def _members(values: Values, servers: tuple[ServerHost, ...]) -> tuple[str, ...]:
-    if "servers" not in values:
-        return tuple(server.name for server in servers)
-    try:
-        chosen = {position("server", name, servers) for name in values["servers"]}
-    except InputError as error:
-        raise values.error("servers", str(error)) from None
-    return tuple(servers[index].name for index in sorted(chosen))
-
-
-def _services(
-    top: Values, listed: list[Values], addresses: list[str], servers: tuple[ServerHost, ...]
-) -> tuple[Service, ...]:
-    _named(top, "services")
-    services: dict[tuple[str, int, str], Service] = {}
-    for index, (each, address) in enumerate(zip(listed, addresses, strict=True)):
-        # Services that share the anycast address take the next port each.
-        step = 0 if "address" in each else index
-        port = each.get("l4_port", min(top.get("l4_port", DEFAULT_L4_PORT) + step, 65535))
-        protocol = each.get("protocol", "udp")
-        if twin := services.get((address, port, protocol)):
-            raise each.error(
-                "l4_port", f"{twin.name} is already at {address}:{port}; change address or l4_port"
-            )
-        if protocol == "tcp" and top.get("deployment") == "one-armed":
-            raise each.error("protocol", "a one-armed scheduler carries only UDP; use udp")
-        name, members = each.get("name", "default"), _members(each, servers)
-        services[address, port, protocol] = Service(
-            name, members, address, port, protocol, function_named(each, "handler", "request")
-        )
-    return tuple(services.values())
-
-
 def _switch(values: Values) -> Switch:
     own = {key: value for key, value in values.items() if key not in PORT_SETTINGS}
     own["relay_ports"] = tuple(dict.fromkeys(own.get("relay_ports", ())))
     return Switch(**own)
 
 
-def _policy(top: Values, folder: Path) -> tuple[str, Path | None]:
-    written = top.get("policy", "power-of-k")
+def _policy(top: Values, services: tuple[Service, ...], folder: Path) -> tuple[str, Path | None]:
+    """Return the policy's name, and its file if it is the user's own."""
+    has_stock = any(service.is_stock for service in services)
+    written = top.get("policy", "least-outstanding" if has_stock else "power-of-k")
     if written in POLICIES + BASELINES:
         return written, None
     path = (folder / written).absolute()
@@ -221,6 +203,25 @@ def _default_spare(policy: str, servers: int) -> int:
     if policy == "least-outstanding":  # each doubling of its tree takes a Tofino stage
         return min(DEFAULT_SPARE, max(16, 1 << (servers - 1).bit_length()) - servers)
     return 0 if policy == "shortest" else DEFAULT_SPARE
+
+
+def _check_host(rack: Rack, top: Values, services: list[Values]) -> None:
+    if not rack.on_host:
+        if "translated_ports" in top:
+            raise rack.error(
+                "translated_ports", "only `deployment: host` translates ports; remove this key"
+            )
+        return
+    if "anycast" not in top and not all("address" in each for each in services):
+        raise rack.error("deployment", "name the address that clients send to; add `anycast:`")
+    for service in rack.services:
+        if service.l4_port in rack.translated_ports:
+            ports = rack.translated_ports
+            raise rack.error(
+                "translated_ports" if "translated_ports" in top else "services",
+                f"{service.name}'s port {service.l4_port} is among the translated ports, "
+                f"{ports[0]}-{ports[-1]}; set translated_ports to a range without it",
+            )
 
 
 def _check_policy(rack: Rack) -> None:

@@ -1,8 +1,11 @@
-"""Gives each host of a rack file its name, addresses and port, and refuses clashes."""
+"""Gives each host of a rack file its name, addresses and port, and refuses clashes.
+
+Whatever the file leaves out gets a default, so that `servers: 8` is a whole rack.
+"""
 
 from collections.abc import Iterator
 from ipaddress import IPv4Address
-from itertools import count
+from itertools import count, repeat
 from typing import Any
 
 from racksched.model.rack import ClientHost, Host, ServerHost
@@ -17,12 +20,23 @@ _FIRST_CLIENT = IPv4Address("10.0.4.1")
 def build_hosts(
     top: Values, workers_win: bool, reserved: set[str]
 ) -> tuple[tuple[ServerHost, ...], tuple[ClientHost, ...], Host | None]:
-    """Servers, clients and the uplink. No host may have an address or MAC in `reserved`."""
+    """Return the servers, the clients and the uplink. Raises InputError for a clash.
+
+    If `workers_win`, the top-level `workers` overrides each server's own, as a flag must. No host
+    may have an address or MAC in `reserved`.
+    """
     clients, servers = _listed(top, "clients"), _listed(top, "servers")
     uplink = top.get("uplink")
-    if uplink is not None and not {"address", "mac", "port"} <= uplink.keys():
-        raise top.error("uplink", "the uplink needs the router's address, mac and port; add them")
-    filler = _Filler(top, [*clients, *servers, *([uplink] if uplink else [])], reserved)
+    hosts = [*clients, *servers]
+    if uplink is not None:
+        if not {"address", "mac", "port"} <= uplink.keys():
+            raise top.error(
+                "uplink", "the uplink needs the router's address, mac and port; add them"
+            )
+        hosts.append(uplink)
+    if top.get("deployment") == "host":
+        _check_for_host(top, servers, hosts)
+    filler = _Filler(top, hosts, reserved)
     # Clients take their ports first, so that growing `servers` moves nobody.
     built_clients = tuple(
         ClientHost(
@@ -39,12 +53,31 @@ def build_hosts(
             workers=counts[index] if workers_win else server.get("workers", counts[index]),
             relative_speed=server["speed"] if isinstance(server.get("speed"), float) else 1.0,
             link_delay_us=server.get("link_delay"),
+            l4_port=server.get("l4_port"),
         )
         for index, server in enumerate(servers)
     )
     router = Host(**filler.fill(uplink, "uplink", _FIRST_CLIENT)) if uplink else None
-    _check_ports(top, built_servers, (*built_clients, *([router] if router else [])))
+    _check_ports(top, built_servers, (*built_clients, router) if router else built_clients)
     return built_servers, built_clients, router
+
+
+def _has_one_port(top: Values) -> bool:
+    return top.get("deployment") in ("one-armed", "host")
+
+
+def _check_for_host(top: Values, servers: list[Values], hosts: list[Values]) -> None:
+    """A host is on a real network, where an address that we made up would be somebody else's."""
+    for server in servers:
+        if "address" not in server:
+            raise server.error(
+                "address", "on a host each server needs its address; write {address: 192.0.2.11}"
+            )
+    for host in hosts:
+        if "port" in host:
+            raise host.error(
+                "port", "a host has no switch ports; for a server's UDP or TCP port, write l4_port"
+            )
 
 
 def _listed(top: Values, key: str) -> list[Values]:
@@ -65,23 +98,25 @@ def _worker_counts(top: Values, servers: int) -> list[int]:
 
 
 class _Filler:
+    """Hands out ports, and remembers who has each name, ID, address and MAC."""
+
     def __init__(self, top: Values, hosts: list[Values], reserved: set[str]) -> None:
         self._switch = top.section("switch")
         self._owners = dict.fromkeys(reserved, "the switch")
         named = {host["port"].partition("/")[0] for host in hosts if "port" in host}
         self._ports: Iterator[str] = (str(n) for n in count(1) if str(n) not in named)
-        if top.get("deployment") == "one-armed":
-            self._ports = (min(named, default="1") for _ in count())
+        if _has_one_port(top):
+            self._ports = repeat(min(named, default="1"))
         self._interfaces: dict[str, str] = {}  # by port
         for host in hosts:
             if {"port", "interface"} <= host.keys():
                 self._cable(host, host["port"])
-        if top.get("deployment") == "one-armed":
+        if _has_one_port(top):
             for host in hosts:
                 self._cable(host, next(self._ports))
 
     def _cable(self, host: Values, port: str) -> None:
-        """A port and an interface are two names for one socket."""
+        """Record that the host's interface is `port`. Each interface is exactly one port."""
         if (interface := host.get("interface")) is None:
             return
         if (taken := self._port_on(interface)) not in (None, port):
@@ -98,6 +133,7 @@ class _Filler:
         return next((port for port, name in self._interfaces.items() if name == interface), None)
 
     def claim(self, host: Values, key: str, value: Any) -> Any:
+        """Return `value`, after checking that no other host has it."""
         label = f"{key} {value}".lower() if key in ("name", "id") else value
         if label in self._owners:
             owner = self._owners[label]
@@ -106,6 +142,7 @@ class _Filler:
         return value
 
     def fill(self, host: Values, name: str, address: IPv4Address) -> dict[str, Any]:
+        """Return the fields that every host has. `name` and `address` are its defaults."""
         chosen = IPv4Address(host.get("address", address))
         speed = host.get("speed")
         if not isinstance(speed, str):  # a number is how fast a server works, not its port's rate
@@ -117,6 +154,7 @@ class _Filler:
             "name": self.claim(host, "name", host.get("name", name)),
             "address": self.claim(host, "address", str(chosen)),
             "mac": self.claim(host, "mac", host.get("mac", "02:00:" + chosen.packed.hex(":"))),
+            "mac_given": "mac" in host,
             "port": port,
             "interface": self._interfaces.get(port),
             "speed": speed,
@@ -127,7 +165,7 @@ class _Filler:
 
 def _check_ports(top: Values, servers: tuple[Host, ...], others: tuple[Host, ...]) -> None:
     server_ports, other_ports = {h.port for h in servers}, {h.port for h in others}
-    if top.get("deployment") == "one-armed":
+    if _has_one_port(top):
         if len(server_ports | other_ports) > 1:
             raise top.error("deployment", "a one-armed scheduler has one port; name only that one")
     elif shared := server_ports & other_ports:

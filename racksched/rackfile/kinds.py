@@ -1,4 +1,8 @@
-"""Kinds of value in a rack file. Each parses a node and describes itself as JSON Schema."""
+"""The kinds of value that a rack file's keys take, such as a number, a duration or a list.
+
+`schema.py` gives each key a kind. A kind turns YAML text into a checked value, and describes itself
+as JSON Schema, so that the parser and an editor's completion cannot disagree.
+"""
 
 import ipaddress
 import re
@@ -15,11 +19,15 @@ Schema = dict[str, Any]
 
 
 class Kind(ABC):
-    @abstractmethod
-    def parse(self, node: Node, key: str) -> Any: ...
+    """A kind of value."""
 
     @abstractmethod
-    def schema(self) -> Schema: ...
+    def parse(self, node: Node, key: str) -> Any:
+        """Return the node's value. Raises InputError at the node's line, naming `key`."""
+
+    @abstractmethod
+    def schema(self) -> Schema:
+        """Describe what `parse` accepts, as JSON Schema."""
 
 
 class Values(dict[str, Any]):
@@ -31,19 +39,24 @@ class Values(dict[str, Any]):
         self.sources: dict[str, str] = {}
 
     def error(self, key: str, message: str) -> InputError:
+        """An error that points at the line of `key`, or at this section if the key is not set."""
         return InputError(f"{self.sources.get(key, self.where)}: {message}")
 
     def section(self, key: str) -> "Values":
+        """The nested section under `key`, which is empty if the file leaves it out."""
         found: Values = self.get(key, Values(self.where))
         return found
 
 
 @dataclass(frozen=True)
 class Scalar(Kind):
+    """One value, which `convert` makes from text, raising InputError if it cannot."""
+
     convert: Callable[[str], Any]
     described: Schema
 
     def parse(self, node: Node, key: str) -> Any:
+        """Return the converted text."""
         if not isinstance(node.value, str):
             raise node.error(f"{key} takes one value, not a list or keys; check the line's layout")
         try:
@@ -52,10 +65,13 @@ class Scalar(Kind):
             raise node.error(f"{key}: {error}") from None
 
     def schema(self) -> Schema:
+        """Return the description that was given."""
         return self.described
 
 
 def integer(low: int, high: int) -> Scalar:
+    """A whole number from `low` to `high`. A trailing k multiplies it by 1024."""
+
     def convert(text: str) -> int:
         match = re.fullmatch(r"\+?([0-9]{1,12})(?:\.0+)?\s*(k?)", text.lower().replace("_", ""))
         if not match:
@@ -69,35 +85,42 @@ def integer(low: int, high: int) -> Scalar:
 
 
 def number(low: float, high: float) -> Scalar:
+    """A number from `low` to `high`."""
+
     def convert(text: str) -> float:
-        if not low <= (value := parse_number(text)) <= high:
+        value = parse_number(text)
+        if not low <= value <= high:
             raise InputError(f"{value:g} is out of range; use {low:g} to {high:g}")
         return value
 
     return Scalar(convert, {"type": "number", "minimum": low, "maximum": high})
 
 
-def _duration(bare_unit: str | None, low: str, high: str, per_result: float) -> Scalar:
+def _duration(bare_unit: str | None, low: str, high: str, microseconds_per_unit: float) -> Scalar:
     def convert(text: str) -> float:
         # Zero is zero in any unit.
         value = parse_duration_us(text, "s" if text == "0" else bare_unit)
         if not parse_duration_us(low) <= value <= parse_duration_us(high):
             raise InputError(f"{quoted(text)} is out of range; use {low} to {high}")
-        return value / per_result
+        return value / microseconds_per_unit
 
     takes_numbers = bare_unit or not parse_duration_us(low)
     return Scalar(convert, {"type": ["string", "number"] if takes_numbers else "string"})
 
 
 def microseconds(low: str = "1us") -> Scalar:
+    """A duration from `low` to a minute, in microseconds, which is also a bare number's unit."""
     return _duration("us", low, "60s", 1)
 
 
 def seconds(bare_unit: str | None = None, low: str = "1ms") -> Scalar:
+    """A duration from `low` to a day, in seconds. With no `bare_unit`, the unit is required."""
     return _duration(bare_unit, low, "1440min", 1e6)
 
 
 def choice(options: Sequence[str]) -> Scalar:
+    """One of `options`, in any letter case, and with - and _ alike."""
+
     def convert(text: str) -> str:
         for option in options:
             if canonical(option) == canonical(text):
@@ -108,6 +131,8 @@ def choice(options: Sequence[str]) -> Scalar:
 
 
 def one_of(*options: int) -> Scalar:
+    """One of a few whole numbers."""
+
     def convert(text: str) -> int:
         return int(choice([str(option) for option in options]).convert(text))
 
@@ -115,6 +140,8 @@ def one_of(*options: int) -> Scalar:
 
 
 def matching(pattern: str, remedy: str) -> Scalar:
+    """Text that matches `pattern` as a whole. `remedy` ends the error for any other."""
+
     def convert(text: str) -> str:
         if not re.fullmatch(pattern, text):
             raise InputError(f"{quoted(text)} is not valid; {remedy}")
@@ -137,6 +164,7 @@ def _address(text: str) -> str:
 
 def _mac(text: str) -> str:
     digits = re.sub(r"[:.-]", "", text.lower())
+    # The lowest bit of the first byte marks a multicast address.
     if not re.fullmatch(r"[0-9a-f]{12}", digits) or int(digits[:2], 16) & 1:
         raise InputError(f"{quoted(text)} is no unicast MAC; write it like 02:00:00:00:01:01")
     return ":".join(digits[index : index + 2] for index in range(0, 12, 2))
@@ -145,7 +173,10 @@ def _mac(text: str) -> str:
 def _port(text: str) -> str:
     match = re.fullmatch(r"([0-9]{1,3})(?:\s*/\s*([0-7]))?", text)
     if not match or not 1 <= int(match[1]) <= 500:
-        raise InputError(f"{quoted(text)} is not a port; use 1 to 500, or a front panel's 3/1")
+        raise InputError(
+            f"{quoted(text)} is not a port; use 1 to 500, or a front panel's 3/1. "
+            "This is the switch's port, and a UDP or TCP port is `l4_port`"
+        )
     return f"{int(match[1])}/{match[2]}" if match[2] not in (None, "0") else str(int(match[1]))
 
 
@@ -159,8 +190,12 @@ BOOLEAN = Scalar(_boolean, {"type": "boolean"})
 ADDRESS = Scalar(_address, {"type": "string", "format": "ipv4"})
 MAC = Scalar(_mac, {"type": "string"})
 PORT = Scalar(_port, {"type": ["integer", "string"]})
+L4_PORT = integer(1, 65535)
+FUNCTION = matching(
+    r"[^:\x00-\x1f]{1,200}:[A-Za-z_][A-Za-z0-9_]*", "write file.py:function or file.c:function"
+)
 TEXT = matching(r"[^\x00-\x1f]{1,255}", "give one line of at most 255 characters")
-# So narrow that a name is inert in P4, shells, spreadsheets and metrics.
+# Names take so few characters that none needs quoting in P4, shells, spreadsheets or metrics.
 NAME = matching(
     r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}",
     "use up to 63 of A-Z, a-z, 0-9, '_', '.' and '-', starting with a letter or digit",
@@ -174,6 +209,7 @@ class Section(Kind):
     keys: dict[str, tuple[Kind, str]]
 
     def parse(self, node: Node, key: str) -> Values:
+        """Return the values of the keys that are set. An unknown or empty key is an error."""
         items = node.value
         if isinstance(items, str) and "name" in self.keys:
             items = {"workload" if "workload" in self.keys else "name": node}
@@ -192,6 +228,7 @@ class Section(Kind):
         return values
 
     def schema(self) -> Schema:
+        """Describe an object with these keys and no others."""
         properties = {
             word: kind.schema() | {"description": meaning}
             for word, (kind, meaning) in self.keys.items()
@@ -202,12 +239,13 @@ class Section(Kind):
 
 @dataclass(frozen=True)
 class Many(Kind):
-    """A list. On one line, commas may separate the items."""
+    """A list of up to `most` items. On one line, commas may separate them."""
 
     item: Kind
     most: int
 
     def parse(self, node: Node, key: str) -> list[Any]:
+        """Return the items' values."""
         items = node.value
         if isinstance(items, str):
             items = [Node(part, node.where) for part in items.split(",")]
@@ -218,6 +256,7 @@ class Many(Kind):
         return [self.item.parse(item, key) for item in items]
 
     def schema(self) -> Schema:
+        """Describe a list, or a lone item where that is a single value."""
         items = self.item.schema()
         listed = {"type": "array", "items": items, "minItems": 1, "maxItems": self.most}
         return {"anyOf": [listed, items]} if isinstance(self.item, Scalar) else listed
@@ -231,9 +270,11 @@ class Hosts(Kind):
     most: int
 
     def parse(self, node: Node, key: str) -> int | list[Any]:
+        """Return the count, or the hosts' values."""
         if isinstance(node.value, str):
             return int(integer(1, self.most).parse(node, key))
         return Many(self.item, self.most).parse(node, key)
 
     def schema(self) -> Schema:
+        """Describe both forms."""
         return {"anyOf": [integer(1, self.most).schema(), Many(self.item, self.most).schema()]}

@@ -21,22 +21,29 @@ _Loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 
 @dataclass(frozen=True)
 class Node:
+    """A piece of YAML, and `where` it stands, as file:line."""
+
     value: "str | list[Node] | dict[str, Node]"
     where: str
+    verbatim: str = ""  # a quoted value, with any white space round it
 
     def error(self, message: str) -> InputError:
+        """An error that points at this node's line."""
         return InputError(f"{self.where}: {message}")
 
 
 def from_python(value: object, where: str) -> Node:
+    """Make a node of a keyword argument's value, so that it is checked as a file's would be."""
     if isinstance(value, Mapping):
         return Node({str(key): from_python(item, where) for key, item in value.items()}, where)
     if isinstance(value, list | tuple):
         return Node([from_python(item, where) for item in value], where)
-    return Node("" if value is None else str(value), where)
+    text = "" if value is None else str(value)
+    return Node(text, where, text)
 
 
 def parse_yaml(text: str, name: str) -> Node:
+    """Parse one YAML document from the file called `name`. Raises InputError with the line."""
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise InputError(f"{name}:{line}: holds control characters; save it as plain text")
@@ -51,7 +58,7 @@ def parse_yaml(text: str, name: str) -> Node:
 
 
 def _without_tabs(text: str, name: str) -> str:
-    """Tabs are as good as spaces, unless both indent, when their widths would be a guess."""
+    """Turn tabs into spaces. If both indent, a tab's width would be a guess, so that is refused."""
     lines = text.split("\n")
     indents = [
         (number, line[: len(line) - len(line.lstrip())])
@@ -65,6 +72,8 @@ def _without_tabs(text: str, name: str) -> str:
 
 
 class _Tree:
+    """Builds nodes from PyYAML's events, with limits on depth and on what aliases expand to."""
+
     def __init__(self, events: Iterator[Any], name: str) -> None:
         self._events = events
         self._name = name
@@ -103,7 +112,7 @@ class _Tree:
         before = self._count
         self._grow(1, where)
         if isinstance(event, yaml.ScalarEvent):
-            node = Node(event.value.strip(), where)
+            node = Node(event.value.strip(), where, event.value if event.style else "")
         elif isinstance(event, yaml.SequenceStartEvent):
             node = Node(list(self._children(depth)), where)
         else:
@@ -123,6 +132,7 @@ def canonical(word: str) -> str:
 
 
 def _pairs(children: list[Node]) -> dict[str, Node]:
+    """Pair keys with values. A repeated key is refused, and `<<` merges in another mapping."""
     own: dict[str, Node] = {}
     merged: dict[str, Node] = {}
     seen: dict[str, str] = {}
@@ -135,5 +145,5 @@ def _pairs(children: list[Node]) -> dict[str, Node]:
         if (word := canonical(key.value)) in seen:
             raise key.error(f"{quoted(key.value)} is already set at {seen[word]}; keep one")
         seen[word] = key.where
-        own[key.value] = Node(value.value, key.where)
+        own[key.value] = Node(value.value, key.where, value.verbatim)
     return {key: value for key, value in merged.items() if canonical(key) not in seen} | own

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from racksched.base.usercode import Reference
 from racksched.errors import InputError
-from racksched.model.rack import Host, Locality, Queue, Service, position
+from racksched.model.rack import Host, Locality, Queue, ServerHost, Service, position
 from racksched.rackfile.kinds import Values
 
 
@@ -16,6 +16,17 @@ def position_named(
         return position(key, values[key], among) if key in values else 0
     except InputError as error:
         raise values.error(key, str(error)) from None
+
+
+def servers_named(values: Values, servers: Sequence[ServerHost]) -> tuple[str, ...]:
+    """The names under `servers`, in the rack's order, or all of them if the key is not set."""
+    if "servers" not in values:
+        return tuple(server.name for server in servers)
+    try:
+        chosen = {position("server", name, servers) for name in values["servers"]}
+    except InputError as error:
+        raise values.error("servers", str(error)) from None
+    return tuple(servers[index].name for index in sorted(chosen))
 
 
 def function_named(values: Values, key: str, *parameters: str) -> Reference | None:

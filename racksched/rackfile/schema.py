@@ -1,8 +1,12 @@
-"""Every key of a rack file, format version 1."""
+"""Every key of a rack file, with the kind of its value and a line of help.
+
+This is version 1 of the format. Keys may be added, but none may change its meaning.
+"""
 
 from racksched.errors import InputError, quoted
 from racksched.model.rack import (
     BASELINES,
+    DEPLOYMENTS,
     DISCIPLINES,
     MAX_SERVERS,
     POLICIES,
@@ -15,6 +19,8 @@ from racksched.rackfile.events import EVENTS
 from racksched.rackfile.kinds import (
     ADDRESS,
     BOOLEAN,
+    FUNCTION,
+    L4_PORT,
     MAC,
     NAME,
     PORT,
@@ -34,6 +40,7 @@ from racksched.rackfile.kinds import (
     seconds,
 )
 from racksched.rackfile.quantities import PORT_RATE, SERVER_SPEED
+from racksched.rackfile.services import PORT_RANGE, SERVICE
 from racksched.readers.layout import FORMS
 from racksched.readers.words import unit_named
 
@@ -44,14 +51,10 @@ _FEC = choice(("none", "rs", "fc"))
 _LANES = one_of(1, 2, 4, 8)
 _LIBRARY = matching(r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,62}", "name it as -l does, like rocksdb")
 _WORKERS = integer(1, 1024)
-_L4_PORT = integer(1, 65535)
 _SERVER_NAMES = Many(NAME, MAX_SERVERS)
 _INTERFACE = matching(
     r"[A-Za-z0-9_][A-Za-z0-9_.+-]{0,14}",
     "give an interface's name as `ip link` shows it, like eth1",
-)
-_FUNCTION = matching(
-    r"[^:\x00-\x1f]{1,200}:[A-Za-z_][A-Za-z0-9_]*", "write file.py:function or file.c:function"
 )
 
 
@@ -103,6 +106,7 @@ _SERVER = Section(
         "workers": (_WORKERS, "Requests that it runs at once."),
         "speed": (SERVER_SPEED, "How fast it works (0.5 takes twice as long), or its port's rate."),
         "link_delay": (microseconds("0us"), "One way, between the switch and this server."),
+        "l4_port": (L4_PORT, "The port that its unmodified server listens on."),
     }
 )
 _CLIENT = Section(
@@ -110,16 +114,6 @@ _CLIENT = Section(
     | {
         "id": (integer(1, 65535), "Its client ID on the wire."),
         "queue": (NAME, "The queue that its requests join unless they name one."),
-    }
-)
-_SERVICE = Section(
-    {
-        "name": (NAME, "How calls and traffic refer to it."),
-        "servers": (_SERVER_NAMES, "The servers that run it."),
-        "address": (ADDRESS, "Its anycast address."),
-        "l4_port": (_L4_PORT, "Its UDP or TCP port."),
-        "protocol": (choice(("udp", "tcp")), "Its transport protocol."),
-        "handler": (_FUNCTION, "The Python or C function that serves it."),
     }
 )
 _LOCALITY = Section(
@@ -149,7 +143,7 @@ _TRAFFIC = Section(
         "client": (NAME, "The client that sends it."),
         "packets": (PACKETS, "Packets in each request."),
         "steps": (integer(1, wire.MAX_STEPS), "Dependent requests in each set."),
-        "driver": (_FUNCTION, "The Python or C function that makes and checks each call."),
+        "driver": (FUNCTION, "The Python or C function that makes and checks each call."),
     }
 )
 _SCHEDULER = Section(
@@ -216,9 +210,13 @@ RACK = Section(
         "link_delay": (microseconds("0us"), "One way, between the switch and a server."),
         "custom_select": (TEXT, "A template that replaces the choice among the k candidates."),
         "anycast": (ADDRESS, "The address that clients send to."),
-        "l4_port": (_L4_PORT, "The port that clients send to."),
-        "deployment": (choice(("top-of-rack", "one-armed")), "Where the scheduler sits."),
-        "services": (Many(_SERVICE, 16), "The applications on the rack."),
+        "l4_port": (L4_PORT, "The port that clients send to."),
+        "deployment": (choice(DEPLOYMENTS), "Where the scheduler sits."),
+        "translated_ports": (
+            PORT_RANGE,
+            "On a host, the source ports of requests to servers.",
+        ),
+        "services": (Many(SERVICE, 16), "The applications on the rack."),
         "libraries": (Many(_LIBRARY, 32), "The libraries that native handlers and drivers link."),
         "localities": (Many(_LOCALITY, 15), "Named sets of servers."),
         "queues": (Many(_QUEUE, 16), "The queues on every server."),
@@ -234,6 +232,7 @@ RACK = Section(
 
 
 def json_schema() -> Schema:
+    """The rack file's JSON Schema, for completion and checks in an editor."""
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "RackSched rack file",
