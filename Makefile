@@ -13,6 +13,9 @@ XDP_PACKAGES = $(call need,clang,clang) $(call need,cc,gcc) \
 TEST_PACKAGES = $(call need,tshark,tshark) $(call need,openssl,openssl) $(XDP_PACKAGES) \
 	$(call need,ping,iputils-ping) $(call need,pkg-config,pkg-config) $(call need,c++,g++) \
 	$(if $(wildcard /usr/include/rocksdb/c.h),,librocksdb-dev)
+KERNEL_PACKAGES = $(call need,qemu-system-x86_64,qemu-system-x86) $(call need,cpio,cpio) \
+	$(call need,bpftool,bpftool) $(call need,clang-14,clang-14) $(call need,clang-19,clang-19) \
+	$(if $(wildcard /usr/share/doc/busybox-static),,busybox-static)
 BENCH_PACKAGES = $(if $(wildcard /usr/lib/nginx/modules/ngx_stream_module.so),,libnginx-mod-stream)
 LINT_PACKAGES = $(call need,clang-format,clang-format) $(call need,clang-tidy,clang-tidy) \
 	$(XDP_PACKAGES)
@@ -27,7 +30,7 @@ define install_packages
 	fi
 endef
 
-.PHONY: demo test test-ci test-full test-newest compiled bench lint lint-c figures p4src \
+.PHONY: demo test test-ci test-full test-newest compiled bench lint lint-c figures p4src kernels \
 	demo-packages test-packages bench-packages lint-packages
 
 demo: demo-packages $(VENV)/base
@@ -45,12 +48,18 @@ compiled: $(VENV)/dev
 	$(BIN)/racksched simulate --servers 1 --requests 1000 --json > /dev/null
 
 # The long tests that CI runs after `make test`. Those marked `alone` get the machine to themselves.
-test-ci: test-packages $(VENV)/dev
+test-ci: kernels test-packages $(VENV)/dev
 	$(BIN)/pytest -n 2 --dist worksteal -m 'full and ci and not alone'
 	$(BIN)/pytest -m 'full and ci and alone'
 
-test-full: test-packages $(VENV)/dev test-newest
+test-full: kernels test-packages $(VENV)/dev test-newest
 	$(BIN)/pytest -m ''
+
+# Debian's kernels, which tests/kernels boots in emulated machines. Only Debian 12 offers both, so
+# elsewhere this may fail, and those tests are then skipped.
+kernels: $(VENV)/dev
+	-$(call install_packages,$(KERNEL_PACKAGES))
+	-$(BIN)/python -m tests.kernels.fetch
 
 # The rest run on protobuf 3.20, which p4runtime-shell needs.
 test-newest: test-packages $(NEWEST)/ready

@@ -1,5 +1,6 @@
 """The control plane's view of the memory that generated C is using."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -27,6 +28,18 @@ def state_in(memory: memoryview, program: Program, wait_for_readers: Callable[[]
         {name: _register(memory, each) for name, each in layout.registers.items()},
         {name: memory[each.offset : each.end].cast("Q") for name, each in layout.counters.items()},
     )
+
+
+def order_stores() -> None:
+    """Make the stores before this call visible to other CPUs ahead of those after it.
+
+    x86 does that anyway, but ARM does not. Python has no memory barrier, but on every processor a
+    lock's release, followed by its acquisition, is one for stores.
+    """
+    fence = threading.Lock()
+    fence.acquire()
+    fence.release()
+    fence.acquire()
 
 
 def _words(value: int, width: int) -> list[int]:
@@ -112,6 +125,7 @@ class _Table(MatchTable):
         ]
         for place, word in enumerate(key_words + data, start // 2 + 1):
             self._words[place] = word
+        order_stores()  # a packet that follows the link must find the record whole
         self._links[link] = record
         self._retired += [old] * bool(old)
         return record
@@ -125,6 +139,7 @@ class _Table(MatchTable):
             # A link is a length plus 1, so that 0 ends the list. Its head is at place 0.
             chain = [0, *(length + 1 for length in self.lengths), 0]
             for place in reversed(range(len(chain) - 1)):
+                order_stores()
                 self._bytes[self._layout.lengths_at + chain[place]] = chain[place + 1]
 
     def remove(self, key: Key) -> None:

@@ -55,7 +55,8 @@ class XdpDatapath:
 
     def prepare(self, program: ir.Program) -> XdpProgram:
         loaded = XdpProgram(program)
-        loaded.wire(self._indexes, self._cpu_port)
+        loaded.set_special_ports(self._cpu_port)
+        loaded.wire({port: [index] for port, index in self._indexes.items()})
         return loaded
 
     def commit(self, loaded: XdpProgram) -> None:

@@ -1,4 +1,7 @@
-// Runs the compiled program at an interface's XDP hook.
+// Runs the compiled P4 program at an interface's XDP hook, and carries out what it decides.
+//
+// The program deals in port numbers. This file turns interfaces into ports and back, and gives the
+// CPU port and the kernel port their meanings. It must load on Linux 6.1 and later.
 #include <linux/bpf.h>
 
 #include <bpf/bpf_helpers.h>
@@ -9,7 +12,9 @@ enum {
     PORTS = 512,
     GROUP = 1 << 16, // an egress is a port, or a group times this, plus 1 to include the sender
     INTERFACES = 1 << 16,
-    MAX_COPY = 2048,
+    MAX_FRAME = 4096,  // that can be copied whole
+    MAX_TO_CPU = 2048, // the longest frame from an interface that the CPU port takes
+    LABEL_SIZE = 1 << 18,
     // With as many tries in each round as bpf_loop allows: some seconds in all.
     LOCK_ROUNDS = 64,
     LOCK_TRIES = 1 << 23,
@@ -17,9 +22,18 @@ enum {
 
 // The switch's process maps this, and racksched.switches.xdp.program has the same layout.
 struct {
-    u32 first_interface, cpu_port, group;
+    // Says where the registers lie, for whichever process and release takes this program over.
+    // It must stay first.
+    u8 label[LABEL_SIZE];
+    u64 arp_asker; // the MAC address from which the process asks for the hosts', or 0
+    u32 cpu_port, kernel_port, group, unfinished_checksums;
     u32 interface_of_port[PORTS];
-    u16 port_of_interface[INTERFACES];
+    u16 port_of_interface[INTERFACES]; // by the index's low bits
+    // What became of the last frame that the process injected. Its length is 0 after a drop.
+    struct {
+        u32 egress, length;
+        u8 bytes[MAX_FRAME];
+    } injected;
     struct state state;
 } shared;
 
@@ -44,9 +58,14 @@ struct {
     __type(value, u32);
 } members SEC(".maps");
 
-struct copy {
+struct cpu_frame {
     u32 length;
-    u8 bytes[MAX_COPY];
+    u8 bytes[MAX_TO_CPU];
+};
+
+// Room for a frame, and for the zeros that round it up to whole words.
+struct copy {
+    u8 bytes[MAX_FRAME + 8];
 };
 
 struct {
@@ -64,13 +83,22 @@ static long try_lock(u64 round, void *context) {
     return *(int *)context = !P4_LINK(*lock) && !__sync_lock_test_and_set(lock, 1);
 }
 
+// A global function, so that the verifier checks it once. With bpf_loop directly inside the loop
+// below, Linux 6.12 follows every round, and gives the program up as too large.
+__noinline int try_for_one_round(void) {
+    int taken = 0;
+    bpf_loop(LOCK_TRIES, try_lock, &taken, 0);
+    return taken;
+}
+
 // Not bpf_spin_lock, under which a program may call no helper. The holder cannot be preempted,
 // so a wait is short unless a hypervisor has stopped its CPU.
 __noinline int wait_for_lock(void) {
-    int taken = 0;
-    for (int round = 0; round < LOCK_ROUNDS && !taken; round++)
-        bpf_loop(LOCK_TRIES, try_lock, &taken, 0);
-    return taken;
+    P4_ROLLED
+    for (int round = 0; round < LOCK_ROUNDS; round++)
+        if (try_for_one_round())
+            return 1;
+    return 0;
 }
 
 #ifdef WITHOUT_LOCK // so that a test can show what the lock prevents
@@ -93,13 +121,29 @@ P4_INLINE void p4_unlock(u32 *lock) {
 P4_INLINE u8 *start_of(const struct xdp_md *context) { return (u8 *)(long)context->data; }
 P4_INLINE u8 *end_of(const struct xdp_md *context) { return (u8 *)(long)context->data_end; }
 
+// `length` if it is from 1 to `most`, which is a power of two, and otherwise 0. A copy's length
+// must provably not be 0, and before Linux 6.8 the verifier learns that only from arithmetic.
+P4_INLINE u64 copyable(u64 length, u64 most) {
+    P4_OPAQUE(length);
+    u64 last = length - 1;
+    if (last >= most)
+        return 0;
+    P4_OPAQUE(last);
+    return (last & (most - 1)) + 1;
+}
+
+P4_INLINE struct copy *scratch_copy(void) {
+    u32 first = 0;
+    return bpf_map_lookup_elem(&copies, &first);
+}
+
+#include "offload.h"
+
 // For headers that outgrow the room before the frame: moves the frame towards its end.
 __noinline int grow_at_end(struct xdp_md *context, u32 bytes) {
-    u32 first = 0;
-    struct copy *copy = bpf_map_lookup_elem(&copies, &first);
-    u64 length = end_of(context) - start_of(context);
-    P4_OPAQUE(length);
-    if (!copy || length < 1 || length > MAX_COPY)
+    struct copy *copy = scratch_copy();
+    u64 length = copyable(end_of(context) - start_of(context), MAX_FRAME);
+    if (!copy || !length)
         return 0;
     return !bpf_xdp_load_bytes(context, 0, copy->bytes, length) &&
            !bpf_xdp_adjust_tail(context, (int)bytes) &&
@@ -125,12 +169,12 @@ P4_INLINE long run_program(struct xdp_md *context, u32 port) {
     return p4_emit(p, start_of(context), end_of(context)) ? (long)p->egress : -1;
 }
 
-static int send_to_cpu(struct xdp_md *context) {
-    u64 length = end_of(context) - start_of(context);
-    P4_OPAQUE(length);
-    if (length < 1 || length > MAX_COPY)
+// Hands a copy of the frame to the switch's process.
+__noinline int send_to_cpu(struct xdp_md *context) {
+    u64 length = copyable(end_of(context) - start_of(context), MAX_TO_CPU);
+    if (!length)
         return XDP_DROP;
-    struct copy *frame = bpf_ringbuf_reserve(&to_cpu, sizeof *frame, 0);
+    struct cpu_frame *frame = bpf_ringbuf_reserve(&to_cpu, sizeof *frame, 0);
     if (!frame)
         return XDP_DROP;
     frame->length = length;
@@ -139,32 +183,69 @@ static int send_to_cpu(struct xdp_md *context) {
     return XDP_DROP;
 }
 
-// A frame that the switch's process injects has its port in front, and gets its egress there.
+// Leaves an injected frame, as the program rewrote it, where the switch's process will look.
+__noinline int return_to_process(struct xdp_md *context, u32 egress) {
+    u64 length = copyable(end_of(context) - start_of(context), MAX_FRAME);
+    if (length && !bpf_xdp_load_bytes(context, 0, shared.injected.bytes, length)) {
+        shared.injected.egress = egress;
+        shared.injected.length = length;
+    }
+    return XDP_DROP;
+}
+
+// A frame that the switch's process injects has its ingress port in front, as metadata.
 P4_INLINE u32 *injected_port(const struct xdp_md *context) {
     u32 *port = (u32 *)(long)context->data_meta;
     return (u8 *)(port + 1) <= start_of(context) ? port : 0;
 }
 
-SEC("xdp") int p4_switch(struct xdp_md *context) {
-    u32 *injected = injected_port(context);
-    u32 interface = (context->ingress_ifindex - shared.first_interface) % INTERFACES;
-    long egress = run_program(context, injected ? *injected : shared.port_of_interface[interface]);
-    if (egress < 0)
-        return XDP_DROP;
-    if ((injected = injected_port(context))) {
-        *injected = egress;
-        return XDP_TX;
-    }
+// Whether this answers one of the ARP probes by which the process learns the hosts' MAC addresses.
+__noinline int answers_our_probe(struct xdp_md *context) {
+    enum { ETHERTYPE_ARP = 0x0806, ARP_TARGET_ADDRESS_AT = 38 };
+    u8 *frame = start_of(context);
+    return frame + ARP_TARGET_ADDRESS_AT + 4 <= end_of(context) &&
+           p4_load(frame + ETHERTYPE_AT, 2) == ETHERTYPE_ARP &&
+           p4_load(frame, 8) >> 16 == shared.arp_asker &&
+           p4_load(frame + ARP_TARGET_ADDRESS_AT, 4) == 0;
+}
+
+// The verdict that sends a frame to a port or a multicast group.
+P4_INLINE int send_to(struct xdp_md *context, u64 egress) {
     if (egress >= GROUP) {
         u64 flags = BPF_F_BROADCAST | (egress & 1 ? 0 : BPF_F_EXCLUDE_INGRESS);
-        if ((u64)egress / GROUP != shared.group)
+        if (egress / GROUP != shared.group)
             return XDP_DROP;
         return (int)bpf_redirect_map(&members, 0, flags);
     }
     if (egress == shared.cpu_port)
         return send_to_cpu(context);
-    u32 target = shared.interface_of_port[(u64)egress % PORTS];
+    u32 target = shared.interface_of_port[egress % PORTS];
+    // Every driver with XDP can send a frame back the way it came, but not all take a redirect.
+    if (target == context->ingress_ifindex)
+        return XDP_TX;
     return target ? (int)bpf_redirect(target, 0) : XDP_DROP;
+}
+
+SEC("xdp") int p4_switch(struct xdp_md *context) {
+    if (P4_LINK(shared.arp_asker) && answers_our_probe(context))
+        return XDP_PASS;
+    // Starting from a loaded value, and not from 0, makes both ways alike to the verifier, which
+    // then walks the program once.
+    int unfinished = P4_LINK(shared.unfinished_checksums);
+    if (P4_LINK(shared.unfinished_checksums))
+        unfinished = is_unfinished(context);
+    u32 *injected = injected_port(context);
+    u32 interface = context->ingress_ifindex % INTERFACES;
+    long egress = run_program(context, injected ? *injected : shared.port_of_interface[interface]);
+    if (egress < 0)
+        return XDP_DROP;
+    if (injected_port(context))
+        return return_to_process(context, egress);
+    if (egress == shared.kernel_port)
+        return XDP_PASS;
+    if (unfinished)
+        mend_checksum(context, shared.unfinished_checksums);
+    return send_to(context, egress);
 }
 
 char LICENSE[] SEC("license") = "Apache-2.0";

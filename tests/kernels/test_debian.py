@@ -1,0 +1,45 @@
+"""The XDP switch on Debian's own kernels, in emulated machines. Nothing here is timed."""
+
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from racksched import load_rack
+from racksched.model.rack import POLICIES
+from racksched.switches.xdp.machine import compiler_problem
+from tests.kernels import machine
+from tests.kernels.fetch import SERIES
+from tests.kernels.load import build_objects, verdicts
+from tests.support.tools import ROOT, needs_xdp
+
+_problem = machine.problem() or compiler_problem()
+pytestmark = [pytest.mark.full, pytest.mark.skipif(bool(_problem), reason=str(_problem))]
+on_each_kernel = pytest.mark.parametrize("series", SERIES)
+AN_HOUR = 3600
+
+
+@pytest.mark.ci
+@on_each_kernel
+def test_every_policys_fast_program_loads_and_so_does_a_slow_one(series):
+    racks = {policy: load_rack(servers=8, policy=policy) for policy in POLICIES}
+    objects = build_objects(racks)
+    objects |= build_objects({"idle-first": racks["idle-first"]}, shortcuts=False)
+    assert verdicts(series, objects) == dict.fromkeys(objects, "loads")
+
+
+def passes_there(series, *selection):
+    """Runs tests here, which fills the build cache, and then on the other kernel."""
+    command = [sys.executable, "-m", "pytest", "-q", "-m", "", "--tb=short", *selection]
+    here = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert here.returncode == 0, here.stdout
+    finished, said = machine.run_script(series, shlex.join(command), AN_HOUR)
+    assert finished and " passed" in said and " skipped" not in said, said
+
+
+@needs_xdp
+@on_each_kernel
+@pytest.mark.timeout(2 * AN_HOUR)
+def test_the_data_plane_suite_passes(series):
+    passes_there(series, "tests/dataplane", "-k", "xdp")
