@@ -1,4 +1,7 @@
-"""A Tofino's fixed tables, which no program declares: its ports, its CPU port and multicast."""
+"""A Tofino's fixed tables, which no program declares: its ports, its CPU port and multicast.
+
+`bfrt.BfrtDevice` calls this while it holds its session's lock, and translates the errors.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -27,11 +30,12 @@ def _settings(link: Link) -> dict[str, Any]:
 
 
 def _suits(port: Mapping[str, Any], link: Link) -> bool:
+    """Tell whether a port that the driver describes has the link's settings already."""
     return all(_LONG_FEC.get(port[key], port[key]) == v for key, v in _settings(link).items())
 
 
 class Chip:
-    """`api` is P4 Studio's client, and `info` its description of the switch."""
+    """The fixed tables of one chip. `api` is P4 Studio's client, and `info` its schema."""
 
     def __init__(self, api: Any, info: Any, target: str) -> None:
         self._api, self._info = api, info
@@ -44,7 +48,7 @@ class Chip:
 
     def _data(self, table: Any, values: Mapping[str, Any]) -> list[Any]:
         kinds = {str: "str_val", bool: "bool_val", int: "val", list: "int_arr_val"}
-        kinds[tuple] = "bool_arr_val"
+        kinds[tuple] = "bool_arr_val"  # the callers write an array of flags as a tuple
         fields = (
             self._api.DataTuple(name, **{kinds[type(v)]: list(v) if type(v) is tuple else v})
             for name, v in values.items()
@@ -60,19 +64,21 @@ class Chip:
         }
 
     def cpu_ports(self) -> list[int]:
-        """The PCIe one first."""
+        """Return the device ports that lead to the CPU, the PCIe one first."""
         table = self._info.table_get(f"{self._family}.dev.device_configuration")
         found = next(table.default_entry_get(self._device, CACHED))[0].to_dict()
         return [found["pcie_cpu_port"], *found["eth_cpu_port_list"]]
 
     def device_port(self, link: Link) -> int:
+        """Return the chip's own number for a front-panel port."""
         table = self._info.table_get("$PORT_HDL_INFO")
         keys = self._keys(table, (link.connector, link.channel))
         return int(next(table.entry_get(self._device, keys, CACHED))[0].to_dict()["$DEV_PORT"])
 
     def add_ports(self, links: Mapping[int, Link]) -> None:
+        """Give each device port its link's settings. Raises RackSchedError if one stays off."""
         table, present = self._info.table_get("$PORT"), self._read("$PORT")
-        # Adding one again would drop its link.
+        # A port that is right already is left alone, since adding it again would drop its link.
         missing = {n: k for n, k in links.items() if n not in present or not _suits(present[n], k)}
         needed = {number + lane for number, link in missing.items() for lane in range(link.lanes)}
         for number, port in present.items():
@@ -91,11 +97,12 @@ class Chip:
                 )
 
     def ports_down(self, numbers: Iterable[int]) -> set[int]:
+        """Return those of these device ports that have no link."""
         present = self._read("$PORT")
         return {n for n in numbers if n not in present or not present[n]["$PORT_UP"]}
 
     def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None:
-        """Each group is one node, with the same number."""
+        """Make our multicast groups these. Each has one node, with the group's own number."""
         nodes, members = self._info.table_get("$pre.node"), self._info.table_get("$pre.mgid")
         old_nodes, old_groups = self._read("$pre.node"), self._read("$pre.mgid")
         for number, ports in groups.items():

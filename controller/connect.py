@@ -1,4 +1,4 @@
-"""Opens the right kind of device for a switch."""
+"""Opens the right kind of `Device` for a switch, and compiles programs for the software ones."""
 
 import json
 from typing import Any
@@ -17,11 +17,13 @@ from racksched.switches.pipeline import Pipeline
 
 
 def build_for_builtin(program: Program) -> tuple[Any, bytes]:
+    """Return the P4Info and device configuration for our switches, which take P4 text."""
     p4info = derive_p4info(Pipeline(program.files, ENTRY_FILE).state)
     return p4info, json.dumps({"entry": ENTRY_FILE, "files": program.files}).encode()
 
 
 def build_for_bmv2(program: Program) -> tuple[Any, bytes]:
+    """Run p4c, and return the P4Info and BMv2's JSON."""
     folder = compile_program(program).folder
     text = (folder / "racksched.p4info.txtpb").read_text()
     p4info = text_format.Parse(text, p4info_pb2.P4Info(), allow_unknown_field=True)
@@ -32,7 +34,7 @@ BUILDERS = {"bmv2": build_for_bmv2, "builtin": build_for_builtin, "xdp": build_f
 
 
 def connect(switch: str, address: str, tls: Tls | None = None) -> Device:
-    """`switch` is bmv2, builtin, xdp, tofino or tofino2."""
+    """Connect to a bmv2, builtin, xdp, tofino or tofino2 switch, or raise SwitchLost."""
     if switch.startswith("tofino"):
         if tls:
             raise InputError("bfrt_grpc has no TLS; run the controller on the switch itself")

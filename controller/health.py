@@ -1,4 +1,9 @@
-"""Takes servers out and lets them back, from what the switch has counted."""
+"""Takes servers out and lets them back, from what the switch has counted.
+
+Three modules supply the verdicts: `liveness` says who is dead, `outliers` who does worse than its
+peers, and `slow_start` who is still warming up. This one turns them into members' states. It does
+no I/O; the controller reads the counters and writes the tables.
+"""
 
 import logging
 import math
@@ -25,7 +30,7 @@ _REASONS = {
 
 
 @dataclass
-class _Record:
+class _Ejections:
     """A server's history of ejection."""
 
     reason: str = "inherited"  # from an earlier controller
@@ -36,18 +41,21 @@ class _Record:
 
 
 class Health:
+    """The health of one switch's servers. `heard` and `work` are the counts at the start."""
+
     def __init__(
         self, membership: Membership, heard: Sequence[Heard], work: Sequence[Work]
     ) -> None:
         self._heard, self._work = heard, work
         self._calm_polls = _CALM_POLLS
         self._served_at = -math.inf
-        self._records: dict[int, _Record] = {}
+        self._ejections: dict[int, _Ejections] = {}
         self._liveness, self._outliers = Liveness(), Outliers(work)
         self._slow_start = SlowStart(membership.having(State.ACTIVE))
 
     @property
     def failing_open(self) -> bool:
+        """Whether silent servers are kept in, because no heartbeat gets through."""
         return self._liveness.failing_open
 
     def check(
@@ -58,12 +66,16 @@ class Health:
         heard: Sequence[Heard],
         read_work: Callable[[], Sequence[Work]],
     ) -> None:
+        """Take one poll's counts, and change the states in `membership` to suit.
+
+        `read_work` is slow, so it is called only at some polls.
+        """
         members, before, self._heard = membership.members, self._heard, heard
         leaving = {s for s in members if heard[s].leaving > before[s].leaving}
         spoke = {s for s in members if heard[s].staying > before[s].staying} - leaving
         was_open = self.failing_open
         self._liveness.hear(now, members, spoke, leaving)
-        self._records = {s: record for s, record in self._records.items() if s in members}
+        self._ejections = {s: record for s, record in self._ejections.items() if s in members}
         self._calm_polls += 1
         in_doubt = self.failing_open or self._outliers.is_alert or membership.shares
         quiet = any(map(self._liveness.is_quiet, membership.having(State.ACTIVE)))
@@ -79,7 +91,7 @@ class Health:
             elif server in dead:
                 _move(membership, server, State.DOWN)
             elif member.state == State.EJECTED:
-                self._serve_time(now, rack, membership, server)
+                self._end_ejection_if_due(now, rack, membership, server)
             elif server in spoke or (member.state == State.DOWN and self.failing_open):
                 _move(membership, server, State.ACTIVE)
         if self.failing_open != was_open:
@@ -89,53 +101,58 @@ class Health:
     def _judge_work(
         self, now: float, rack: Rack, membership: Membership, work: Sequence[Work]
     ) -> None:
+        """Eject the servers whose results are too poor, as far as the rack's limit allows."""
         latest = {server: work[server].since(self._work[server]) for server in membership.members}
         self._work, self._calm_polls = work, 0
         given = {server for server, each in latest.items() if each.requests}
         self._liveness.count(now, given, any(each.heartbeat for each in latest.values()))
         if any(each.served for each in latest.values()):
             self._served_at = now
-        for server, record in self._records.items():
+        for server, record in self._ejections.items():
             record.on_trial &= not latest[server].answered
-        on_trial = {server for server, record in self._records.items() if record.on_trial}
+        on_trial = {server for server, record in self._ejections.items() if record.on_trial}
         peers = _peers(rack, membership)
         verdicts = self._outliers.observe(
             now, work, peers, on_trial, rack.health, rack.timing.deadline
         )
         for server, reason in verdicts.items():
             if _may_eject(rack, membership, server):
-                record = self._records.setdefault(server, _Record())
+                record = self._ejections.setdefault(server, _Ejections())
                 if now - record.until > rack.health.max_back_off:
                     record.in_a_row = 0
                 record.reason, record.until = reason, now + back_off(rack, record.in_a_row)
                 record.in_a_row, record.total = record.in_a_row + 1, record.total + 1
                 _move(membership, server, State.EJECTED, f" for {record.until - now:g} s: {reason}")
 
-    def _serve_time(self, now: float, rack: Rack, membership: Membership, server: int) -> None:
-        record = self._records.setdefault(server, _Record(until=now + rack.health.back_off))
+    def _end_ejection_if_due(
+        self, now: float, rack: Rack, membership: Membership, server: int
+    ) -> None:
+        record = self._ejections.setdefault(server, _Ejections(until=now + rack.health.back_off))
         if now >= record.until:
             record.on_trial = True
             _move(membership, server, State.ACTIVE, " on trial")
 
     def shares(self, now: float, rack: Rack, membership: Membership) -> dict[int, float]:
+        """Return the share of its full traffic for each server that should get less for now."""
         busy = now - self._served_at <= rack.timing.deadline
         active = membership.having(State.ACTIVE)
         shares = self._slow_start.shares(now, rack, active, self._work, busy)
         # These policies can give everything to a server that fails at once, and so always looks
         # the best. It sits out one poll, so that its peers can show whether they would do better.
         if rack.health.max_ejected and (rack.policy == "least-outstanding" or rack.policy_file):
-            shares |= dict.fromkeys(self._outliers.unwitnessed & active.keys(), 0.0)
+            shares |= dict.fromkeys(self._outliers.failing_alone & active.keys(), 0.0)
         return shares
 
     def is_silent(self, now: float, rack: Rack, server: int) -> bool:
+        """Tell whether a server seems to have stopped, even if it is drained and so not judged."""
         return not self.failing_open and server in self._liveness.silent(now, rack)
 
     def explain(self, now: float, rack: Rack, membership: Membership) -> dict[int, dict[str, Any]]:
-        """For each server, why it gets less than its full share or is in doubt."""
+        """Return, for `status`, why each server gets less than its full share or is in doubt."""
         unheard = self._liveness.silent(now, rack) if self.failing_open else set()
         explained = {}
         for server, member in membership.members.items():
-            record = self._records.get(server, _Record())
+            record = self._ejections.get(server, _Ejections())
             reason, share, retry_in = _REASONS.get(member.state), 0.0, None
             if member.state == State.EJECTED:
                 reason, retry_in = record.reason, round(max(record.until - now, 0), 3)
@@ -158,7 +175,10 @@ def _move(membership: Membership, server: int, state: State, detail: str = "") -
 
 
 def _peers(rack: Rack, membership: Membership) -> dict[int, Peers]:
-    """A service's only server is left out, since nothing shows that another would do better."""
+    """Return whom each active server is compared with.
+
+    A service's only server is left out, since nothing shows that another would do better.
+    """
     active = membership.having(State.ACTIVE)
     groups = [{s for s, member in active.items() if g.id in member.groups} for g in rack.groups]
     services = (groups[group.id] for group in rack.groups if not group.locality)
@@ -171,6 +191,7 @@ def _peers(rack: Rack, membership: Membership) -> dict[int, Peers]:
 
 
 def _may_eject(rack: Rack, membership: Membership, server: int) -> bool:
+    """Tell whether each of the server's services would stay within `max_ejected` without it."""
     alive = membership.having(State.ACTIVE, State.EJECTED).values()
     for group in membership.members[server].groups:
         states = [member.state for member in alive if group in member.groups]

@@ -1,4 +1,7 @@
-"""The links that a rack needs of a Tofino, and what P4 Studio's driver would refuse."""
+"""The links that a rack needs of a Tofino, and which of them P4 Studio's driver would refuse.
+
+The driver's own refusal gives no reason, so the controller checks the rack before it writes.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -33,6 +36,8 @@ _MODES: dict[str, _Modes] = {
 
 @dataclass(frozen=True)
 class Link:
+    """A front-panel port and its settings."""
+
     name: str  # of a host on it
     port: str
     speed: str
@@ -43,15 +48,17 @@ class Link:
 
     @property
     def connector(self) -> int:
+        """The number of the cage on the front panel."""
         return int(self.port.partition("/")[0])
 
     @property
     def channel(self) -> int:
+        """The first of the connector's lanes that this link takes."""
         return int(self.port.partition("/")[2] or 0)
 
 
 def links_of(rack: Rack) -> list[Link]:
-    """One for each port that a host or a relay uses."""
+    """Return one link for each port that a host or a relay uses."""
     return list({(link.is_loopback, link.port): link for link in _links(rack)}.values())
 
 
@@ -67,6 +74,7 @@ def _links(rack: Rack) -> Iterator[Link]:
 
 
 def _problem(link: Link, target: str) -> str | None:
+    """Return the end of a sentence that says what is wrong with the link, or None."""
     speed, modes = link.speed, _MODES[target].get(link.speed)
     if link.connector > _CONNECTORS[target] or link.channel >= _CHANNELS[target]:
         return (
@@ -91,7 +99,7 @@ def _problem(link: Link, target: str) -> str | None:
 
 
 def check_ports(rack: Rack) -> None:
-    """Refuses what the driver would."""
+    """Raise InputError if the chip has no such port or mode, or two links need one lane."""
     users: dict[tuple[int, int], Link] = {}
     for link in links_of(rack):
         key = "switch" if link.is_loopback else "servers"

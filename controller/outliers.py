@@ -1,4 +1,10 @@
-"""Finds the servers whose results are worse than their peers', beyond chance."""
+"""Finds the servers whose results are worse than their peers', beyond chance.
+
+A server is "failing" if it answers with errors, and "hung" if it does not answer at all. Either is
+judged against the other servers of its groups over the same time, so a bad request that fails
+everywhere condemns nobody. The test is a likelihood ratio: how much better two success rates
+explain the counts than one shared rate does. `health` decides what to do with the verdicts.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -9,8 +15,8 @@ from typing import NamedTuple
 from racksched.controller.tally import Work
 from racksched.model.rack import Health
 
-# Log-likelihood ratios. Chance reaches the first about once in a million tries. A stall is tried
-# only once in a deadline, and costs callers more, so once in two thousand will do.
+# Thresholds for the log-likelihood ratio. Chance reaches the first about once in a million tests.
+# A stall is tested only once in a deadline, and costs callers more, so 1 in 2,000 will do.
 _SURELY_FAILING, _SURELY_HUNG = 12.0, 6.0
 # A burst of bad requests can all land on one server, so it must go on failing while peers serve.
 _STRIKES = 3
@@ -19,6 +25,8 @@ Peers = Sequence[Collection[int]]  # the other servers of each of a server's gro
 
 
 class _Score(NamedTuple):
+    """How many requests went well, and how many badly."""
+
     good: float
     bad: float
 
@@ -41,6 +49,12 @@ def _by_answers(work: Work) -> _Score:
 
 @dataclass
 class _Suspicion:
+    """The case against a server that has been failing.
+
+    A strike is a poll in which it failed while a peer served. `start` and `last_strike` are every
+    server's counts at those times.
+    """
+
     start: Sequence[Work]
     last_strike: Sequence[Work]
     strikes: int = 0
@@ -50,17 +64,21 @@ class _Suspicion:
 
 @dataclass
 class _Stall:
+    """A time in which a server has answered nothing. `start` is every server's counts before it."""
+
     start: Sequence[Work]
     enough_since: float = math.inf
 
 
 class Outliers:
+    """Follows the servers' results from poll to poll. `work` is their counts so far, by ID."""
+
     def __init__(self, work: Sequence[Work]) -> None:
         self._before = self._work = work
         self._suspicions: dict[int, _Suspicion] = {}
         self._stalls: dict[int, _Stall] = {}
         self.is_alert = False  # a strike has just been counted
-        self.unwitnessed: set[int] = set()  # failing while their peers were given nothing
+        self.failing_alone: set[int] = set()  # failing while their peers were given nothing
 
     def observe(
         self,
@@ -71,12 +89,16 @@ class Outliers:
         settings: Health,
         deadline: float,
     ) -> dict[int, str]:
-        """Of the servers in `peers`, those that are "failing" or "hung"."""
+        """Take the latest counts, and return "failing" or "hung" for each server that is.
+
+        Only the servers in `peers` are judged. One that is `on_trial`, after an ejection, is hung
+        as soon as it has left one request unanswered for the `deadline`.
+        """
         self._before, self._work, self.is_alert = self._work, work, False
         self._suspicions = {s: each for s, each in self._suspicions.items() if s in peers}
         self._stalls = {s: each for s, each in self._stalls.items() if s in peers}
         verdicts = {}
-        self.unwitnessed = {s for s, groups in peers.items() if self._fails_alone(s, groups)}
+        self.failing_alone = {s for s, groups in peers.items() if self._fails_alone(s, groups)}
         for server, groups in peers.items():
             if self._is_failing(server, groups, settings):
                 verdicts[server] = "failing"
@@ -98,7 +120,8 @@ class Outliers:
         if not latest.failed or not self._is_worse(
             _by_failures(latest), groups, case.start, _by_failures, settings, 0
         ):
-            case.strikes -= bool(latest.served)
+            if latest.served:
+                case.strikes -= 1
             if case.strikes > 0 or not latest.served:
                 self._suspicions[server] = case
             return False
@@ -131,9 +154,9 @@ class Outliers:
         self._stalls[server] = stall
         if given.requests >= (1 if on_trial else settings.min_requests):
             stall.enough_since = min(stall.enough_since, now)
-        own, sureness = _Score(0, given.requests), 0 if on_trial else _SURELY_HUNG
+        own, threshold = _Score(0, given.requests), 0 if on_trial else _SURELY_HUNG
         return now - stall.enough_since >= deadline and self._is_worse(
-            own, groups, stall.start, _by_answers, settings, sureness
+            own, groups, stall.start, _by_answers, settings, threshold
         )
 
     def _is_worse(
@@ -143,9 +166,9 @@ class Outliers:
         start: Sequence[Work],
         score: Callable[[Work], _Score],
         settings: Health,
-        sureness: float,
+        threshold: float,
     ) -> bool:
-        """Whether it is so in every one of its groups whose other servers have had work."""
+        """Tell whether `own` is surely worse than the peers in each group that has had work."""
         evidence = []
         for group in groups:
             scores = [score(self._work[peer].since(start[peer])) for peer in group]
@@ -158,4 +181,4 @@ class Outliers:
             theirs = _Score(success * total, (1 - success) * total)
             pooled = _Score(own.good + theirs.good, own.bad + theirs.bad)
             evidence.append(own.log_likelihood + theirs.log_likelihood - pooled.log_likelihood)
-        return bool(evidence) and min(evidence) >= sureness
+        return bool(evidence) and min(evidence) >= threshold

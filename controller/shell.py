@@ -8,7 +8,11 @@ from racksched.errors import RackSchedError
 
 
 def open_shell(address: str, tls: Tls | None) -> None:
-    """It can always read, and can write if no controller was in charge when it started."""
+    """Run the shell on the switch at `address`, until the user leaves it.
+
+    It can always read, and can write if no controller was in charge when it started. Raises
+    RackSchedError if the shell is not installed, or no programmed switch answers.
+    """
     try:
         import IPython
         from p4runtime_sh import p4runtime, shell

@@ -1,4 +1,8 @@
-"""Decides what share of its full traffic a server gets while it is new."""
+"""Decides what share of its full traffic a server gets while it is new.
+
+A server that has just started is often slow, and yet looks idle, so a policy would flood it. Its
+share grows in steps instead, and `tables.rows` gives it that share of the sampling rows.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -11,6 +15,8 @@ _STEPS = 10
 
 
 class SlowStart:
+    """Follows the servers that join. Those that are `active` at the start count as warm."""
+
     def __init__(self, active: Mapping[int, Member]) -> None:
         self._active = active
         self._ramps: dict[int, tuple[float, Work]] = {}  # when each began, and the work till then
@@ -18,7 +24,10 @@ class SlowStart:
     def shares(
         self, now: float, rack: Rack, active: Mapping[int, Member], work: Sequence[Work], busy: bool
     ) -> dict[int, float]:
-        """For the servers that are still warming. Only a `busy` rack has anything to ease."""
+        """Return the share, from 0 to 1, of each server that is still warming.
+
+        A server that joins a rack which is not `busy` has its full share at once.
+        """
         warm = {s: member for s, member in self._active.items() if s not in self._ramps}
         # A group that loses a warm server needs the capacity of the others at once.
         short = {

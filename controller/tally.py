@@ -1,4 +1,4 @@
-"""Reads the counts that the program's Tally keeps of each server."""
+"""Reads the counts that the program's Tally control keeps of each server, for `health`."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,8 @@ class Work(NamedTuple):
     handed_back: int = 0
 
     def since(self, earlier: "Work") -> "Work":
-        # Anyone with P4Runtime can reset a counter.
+        """Return what has been counted since `earlier`."""
+        # A difference can be negative, since anyone with P4Runtime can reset a counter.
         return Work(*(max(now - then, 0) for now, then in zip(self, earlier, strict=True)))
 
     @property
@@ -35,17 +36,21 @@ class Work(NamedTuple):
 
     @property
     def backlog(self) -> int:
+        """Requests that have not ended in any way."""
         return self.requests - self.answered - self.refused - self.expired - self.handed_back
 
 
 def read_heard(device: Device) -> list[Heard]:
-    """By server ID."""
+    """Return the packets heard from each server, indexed by its ID."""
     cells = device.read_counter("tally.heard")
     return list(map(Heard, cells[::2], cells[1::2]))
 
 
 def read_work(device: Device) -> list[Work]:
-    """By server ID. Requests are read first, so the time between reads adds to no backlog."""
+    """Return each server's requests and results, indexed by its ID.
+
+    Requests are read first, so the time between the two reads adds to no backlog.
+    """
     requests, cells = device.read_counter("tally.scheduled"), device.read_counter("tally.results")
     columns = (cells[Result[name.upper()] :: 1 << RESULT_BITS] for name in Work._fields[1:])
     return [Work(*counts) for counts in zip(requests, *columns, strict=True)]

@@ -1,4 +1,9 @@
-"""Which servers the switch knows, and what each may be sent."""
+"""Which servers the switch knows, and what each may be sent.
+
+The rack file says which servers exist. The membership adds what changes while the rack runs: each
+server's ID in the switch, and its state. The controller changes it, and `entries` turns it into
+table entries. A server is known by its address, so it may be renamed or recabled.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -9,6 +14,8 @@ from racksched.model.rack import Rack, ServerHost
 
 
 class State(StrEnum):
+    """What a member may be sent. Only an active one gets new requests."""
+
     ACTIVE = "active"
     DOWN = "down"  # silent, or added and not yet heard from
     EJECTED = "ejected"  # alive, but out for a while because of its results
@@ -19,6 +26,8 @@ class State(StrEnum):
 
 @dataclass(frozen=True)
 class Member:
+    """A server as the switch knows it. `port` is the switch's own number, and `groups` are IDs."""
+
     id: int
     name: str
     address: str
@@ -29,6 +38,12 @@ class Member:
 
 
 class Membership:
+    """The members of a program that has room for `capacity`, by their IDs, which start at 1.
+
+    Wherever a method takes `quiet_at`, that is the time by which every request that has been
+    scheduled so far will have ended.
+    """
+
     def __init__(self, capacity: int, members: Iterable[Member] = ()) -> None:
         self.capacity = capacity
         self.members = {member.id: member for member in members}
@@ -39,7 +54,7 @@ class Membership:
 
     @classmethod
     def of(cls, rack: Rack, capacity: int, ports: Mapping[str, int]) -> "Membership":
-        """Every server of the rack, active."""
+        """Return every server of the rack, active. `ports` numbers the rack file's ports."""
         return cls(
             capacity,
             (
@@ -49,24 +64,27 @@ class Membership:
         )
 
     def at(self, address: str) -> Member | None:
+        """Return the member with this address, if there is one."""
         return next((each for each in self.members.values() if each.address == address), None)
 
     def having(self, *states: State) -> dict[int, Member]:
+        """Return the members that are in any of these states, by ID."""
         return {number: each for number, each in self.members.items() if each.state in states}
 
     def schedulable(self, group: int) -> list[int]:
-        """Who gets the group's new requests. An ejected server is better than none."""
+        """Return who gets the group's new requests. An ejected server is better than none."""
         for state in (State.ACTIVE, State.EJECTED):
             if found := [n for n, member in self.having(state).items() if group in member.groups]:
                 return sorted(found)
         return []
 
     def is_draining(self, group: int, server: int) -> bool:
+        """Tell whether an operator has taken the server out of this group."""
         member = self.members[server]
         return member.state == State.DRAINING or group not in member.groups
 
     def routable(self) -> set[tuple[int, int]]:
-        """The (group, server) pairs that requests under way may still use."""
+        """Return the (group, server) pairs that requests under way may still use."""
         pairs = {(g, member.id) for member in self.members.values() for g in member.groups}
         return {
             (group, server)
@@ -84,9 +102,11 @@ class Membership:
         self.members[member.id] = member
 
     def set_state(self, server: int, state: State, quiet_at: float = 0.0) -> None:
+        """Change a member's state."""
         self.put(replace(self.members[server], state=state), quiet_at)
 
     def free_id(self) -> int:
+        """Return the lowest unused ID. Raises InputError if there is none."""
         for number in range(1, self.capacity + 1):
             if number not in self.members:
                 return number
@@ -96,7 +116,7 @@ class Membership:
         )
 
     def expire(self, now: float) -> bool:
-        """Forget what has finished leaving. True if anything did."""
+        """Forget whatever has finished leaving, and tell whether anything has."""
         before = len(self._lingering), len(self.members)
         self._lingering = {pair: end for pair, end in self._lingering.items() if end > now}
         busy = {server for _, server in self._lingering}
@@ -108,6 +128,7 @@ class Membership:
         return before != (len(self._lingering), len(self.members))
 
     def copy(self) -> "Membership":
+        """Return a copy on which a change can be tried."""
         twin = Membership(self.capacity, self.members.values())
         twin._lingering = dict(self._lingering)
         return twin
@@ -116,6 +137,7 @@ class Membership:
 def describe(
     rack: Rack, server: ServerHost, number: int, ports: Mapping[str, int], state: State
 ) -> Member:
+    """Return the member that a server of the rack would be, with `number` as its ID."""
     groups = frozenset(group.id for group in rack.groups if server.name in group.servers)
     return Member(
         number, server.name, server.address, server.mac, ports[server.port], groups, state

@@ -1,4 +1,7 @@
-"""The numbers that a switch gives to a rack's ports."""
+"""The numbers that a switch gives to a rack's ports, which table entries use.
+
+A rack file names ports by their labels. A Tofino's numbers are found by `controller.pipes`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,6 +13,8 @@ SOFTWARE_CPU_PORT = 510  # 511 is BMv2's drop port
 
 @dataclass(frozen=True)
 class Ports:
+    """One switch's port numbers."""
+
     numbers: Mapping[str, int]  # from the rack file's ports
     cpu: int
     recirculation: int | None = None  # set when the CPU port is in another pipe than the rack
@@ -18,7 +23,7 @@ class Ports:
 
 
 def software_ports(rack: Rack) -> Ports:
-    """A software switch has no channels, so a port such as 3/1 takes a spare number."""
+    """Return a software switch's ports. It has no channels, so 3/1 takes a spare number."""
     labels = sorted({host.port for host in rack.hosts})
     numbers = {label: int(label) for label in labels if label.isdigit()}
     spare = (number for number in range(509, 0, -1) if number not in numbers.values())
