@@ -80,6 +80,8 @@ class Controller:
         self._tree = TreeResets(plan, self.registers, set(self._tree_workers(self._installed)))
         self._health = Health(self.membership, read_heard(device), read_work(device))
         self._sync()
+        if self.adopted:
+            self._tree.clear_leftovers()
         device.activate()
 
     def _ensure_program(self, remembered: Membership | None, replace_program: bool) -> Program:

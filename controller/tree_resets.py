@@ -12,21 +12,28 @@ from racksched.controller.device import Leaf, Registers
 
 
 class TreeResets:
-    """The resets that the tree still needs.
-
-    `counted` are the leaves that the switch's tables include already. An earlier controller may
-    have ended between taking a server out of those tables and resetting its leaf, so every other
-    leaf is checked here.
-    """
+    """The resets that the tree still needs. `counted` are the leaves in the tables already."""
 
     def __init__(self, plan: Plan, registers: Registers, counted: set[Leaf]) -> None:
+        self._plan = plan
         self._registers = registers
         self._counted = counted
-        servers = range(1, plan.capacity + 1) if plan.levels else range(0)
-        everyone = {(group, server) for group in range(plan.groups) for server in servers}
-        others = sorted(everyone - counted)
-        free = registers.free_workers(others)
-        self._unconfirmed = {leaf: 0 for leaf, count in zip(others, free, strict=True) if count}
+        self._unconfirmed: dict[Leaf, int] = {}
+
+    def clear_leftovers(self) -> None:
+        """Reset every leaf that has free workers though its server is out.
+
+        An earlier controller may have ended between taking a server out and resetting its leaf.
+        """
+        if not self._plan.levels:
+            return
+        servers = range(1, self._plan.capacity + 1)
+        leaves = {(group, server) for group in range(self._plan.groups) for server in servers}
+        others = sorted(leaves - self._counted)
+        for leaf, free in zip(others, self._registers.free_workers(others), strict=True):
+            if free:
+                self._unconfirmed[leaf] = 0
+        self.repeat()
 
     def follow(self, workers: Mapping[Leaf, int]) -> None:
         """Reset the leaves that have joined or left, now that the tables include `workers`."""

@@ -58,7 +58,7 @@ class LossyCpuPort(BuiltinHarness):
                 deliver(frame)
 
         self.device.from_cpu = from_cpu
-        self.restart_controller()
+        self.restart_controller()  # so that its registers send through the lossy port
 
     def restart_controller(self):
         self.controller = Controller(self.rack, self.device, clock=self.clock)
