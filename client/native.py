@@ -1,16 +1,24 @@
-"""Open-loop load from C. For one seed it offers the very requests that `LoadGenerator` does."""
+"""Runs the load generator in C, which offers the very requests that `LoadGenerator` does.
 
+Python writes the whole schedule to a temporary file before the run, and C writes each request's
+result to another. So a run of any length takes the same memory, and needs no Python to keep time.
+"""
+
+import os
 import secrets
 import socket
+import struct
+import tempfile
 import time
-from array import array
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
-from ctypes import byref, c_double, c_uint32, c_uint64, string_at
-from typing import Any
+from ctypes import byref
+from functools import cache
+from typing import IO, Any
 
-from racksched.client.load import LoadOptions, Offered, Outcome, check_size, schedule
-from racksched.errors import HandlerError, InputError
+from racksched.client.load import LoadOptions, Observer, Offered, Outcome, check_size, schedule
+from racksched.errors import HandlerError, InputError, RackSchedError
+from racksched.model.arrivals import ClosedLoop
 from racksched.model.rack import ClientHost, Rack, Traffic
 from racksched.native.binding import loader, structs
 from racksched.native.binding.usercode import address_of, find_function
@@ -20,16 +28,28 @@ from racksched.protocol.path import least_room
 from racksched.protocol.wire import Status
 
 _DISTINCT_REPLIES = 1024
+_RESULTS_PER_BATCH = 2048
+_LEAD_IN = 0.02  # seconds for the C thread to start, so that the first requests are not late
 _RESULT = structs.packing(layout.Result)
 _UNANSWERED = {Status.OVERLOADED: "refused", Status.EXPIRED: "lost"}
 
 
-def _shared(kind: Any, values: "array[Any]") -> Any:
-    return (kind * len(values)).from_buffer(values)
+def native_load_problem(rack: Rack) -> str | None:
+    """Say why the ends in C cannot send this rack's traffic, with the remedy, or return None."""
+    for traffic in rack.traffic:
+        if isinstance(traffic.arrivals, ClosedLoop):
+            return (
+                f"traffic {traffic.name} is a closed loop, which only Python's ends can send; "
+                "use --endpoints python"
+            )
+    return loader.problem(rack)
 
 
 class NativeLoad:
-    """Sends the rack's traffic from those of its clients that `sockets` names."""
+    """Sends the rack's traffic from those of its clients that `sockets` names.
+
+    With `spin` the generator polls, and takes a whole core.
+    """
 
     def __init__(
         self,
@@ -39,8 +59,9 @@ class NativeLoad:
         *,
         spin: bool = False,
     ) -> None:
+        """Build the C and the rack's drivers. Raises InputError for traffic that C cannot send."""
         check_size(rack, options)
-        if reason := loader.problem(rack):
+        if reason := native_load_problem(rack):
             raise InputError(reason)
         if options.transport != "socket":
             raise InputError("native ends use plain sockets; use --endpoints python with Scapy")
@@ -52,24 +73,44 @@ class NativeLoad:
         self._spin = spin
         self._traffic = [self._describe(each) for each in rack.traffic]
 
-    def run(self, on_progress: Callable[[float], None] = lambda elapsed: None) -> Offered:
-        options, control = self._options, structs.Control(spin=self._spin)
+    def run(
+        self,
+        on_progress: Callable[[float], None] = lambda elapsed: None,
+        observer: Observer | None = None,
+    ) -> Offered:
+        """Send the traffic, and return once every request has ended, as `LoadGenerator.run` does.
+
+        If the generator polls on the only core that it may use, the observer's work would delay
+        requests. The results then wait in their file until the traffic has ended.
+        """
+        options, observer = self._options, observer or Observer()
         settings = structs.settings_for(self._rack, options.time_scale)
-        plan, work = self._plan()
-
-        def tick() -> None:
-            on_progress(min(time.monotonic() - plan.started, options.duration) if plan.sent else 0)
-
+        control = structs.Control(spin=self._spin)
+        has_time_to_spare = not self._spin or len(os.sched_getaffinity(0)) > 1
         with ExitStack() as stack:
-            clients = [self._open(host, stack) for host in self._hosts]
-            plan.clients = structs.array_of(structs.Client, clients)
-            plan.client_count = len(clients)
+            requests, results = (stack.enter_context(tempfile.TemporaryFile()) for _ in range(2))
+            planned = self._write_schedule(requests)
+            plan = self._plan([self._open(host, stack) for host in self._hosts], requests, results)
+            reader = _ResultReader(plan, results, [host.id for host in self._hosts])
+            plan.started = time.monotonic() + _LEAD_IN
+            offered = Offered(plan.started, options.duration, options.time_scale, planned)
+            observer.start(offered)
+
+            def hand_over() -> None:
+                for outcomes in reader.new_batches():
+                    observer.take(outcomes)
+
+            def tick() -> None:
+                on_progress(min(time.monotonic() - plan.started, options.duration))
+                if has_time_to_spare:
+                    hand_over()
+
             arguments = byref(settings), byref(plan), byref(control)
             loader.run_beside(lambda: self._library.rs_offer_load(*arguments), control, tick)
-        outcomes = self._outcomes(plan, work)
-        return Offered(
-            plan.started, options.duration, options.time_scale, plan.count, plan.retries, outcomes
-        )
+            hand_over()
+        offered.retries = plan.retries
+        observer.finish()
+        return offered
 
     def _describe(self, each: Traffic) -> layout.Traffic:
         traffic = layout.Traffic(each.service, each.locality, each.queue, each.packets, each.steps)
@@ -90,63 +131,81 @@ class NativeLoad:
             seed=self._options.seed ^ host.id,
         )
 
-    def _plan(self) -> tuple[layout.Plan, "array[float]"]:
-        """The plan, and each request's stretched seconds of work."""
-        rack, options = self._rack, self._options
-        places = {host.name: index for index, host in enumerate(self._hosts)}
-        dues, senders, kinds, steps, work = (
-            array("d"),
-            array("I"),
-            array("I"),
-            array("Q"),
-            array("d"),
-        )
-        for due, kind, host, steps_us in schedule(rack, options, places):
-            dues.append(due)
-            senders.append(places[host.name])
-            kinds.append(kind)
-            work.append(sum(steps_us) * options.time_scale / 1e6)
-            for step_us in steps_us:
-                steps.append(round(step_us * 1000))
-        plan = layout.Plan(
+    def _write_schedule(self, file: IO[bytes]) -> int:
+        """Write a `Planned` for each request, then its steps' work. Return how many there are."""
+        senders = {host.name: index for index, host in enumerate(self._hosts)}
+        head = structs.packing(layout.Planned).format
+        rows = [struct.Struct(head + "d" * each.steps) for each in self._rack.traffic]
+        planned = 0
+        try:
+            for due, kind, host, work_us in schedule(self._rack, self._options, senders):
+                file.write(rows[kind].pack(due, senders[host.name], kind, *work_us))
+                planned += 1
+            file.flush()
+        except OSError as error:
+            raise RackSchedError(
+                f"cannot write the schedule in {tempfile.gettempdir()}: {error.strerror}; "
+                "shorten --duration, or set TMPDIR"
+            ) from None
+        os.lseek(file.fileno(), 0, os.SEEK_SET)
+        return planned
+
+    def _plan(
+        self, clients: list[structs.Client], requests: IO[bytes], results: IO[bytes]
+    ) -> layout.Plan:
+        options, traffic = self._options, self._rack.traffic
+        return layout.Plan(
+            clients=structs.array_of(structs.Client, clients),
+            client_count=len(clients),
             traffic=structs.array_of(layout.Traffic, self._traffic),
-            count=len(dues),
-            due=_shared(c_double, dues),
-            sender=_shared(c_uint32, senders),
-            kind=_shared(c_uint32, kinds),
-            work=_shared(c_uint64, steps),
+            schedule_file=requests.fileno(),
+            results_file=results.fileno(),
             duration=options.duration,
             packet_gap=options.packet_gap,
             seed=options.seed,
-            has_drivers=any(each.driver for each in rack.traffic),
             overload_control=options.overload_control,
-            results=(layout.Result * len(dues))(),
+            has_drivers=any(each.driver for each in traffic),
+            most_steps=max(each.steps for each in traffic),
             replies=(layout.Reply * _DISTINCT_REPLIES)(),
             reply_count=_DISTINCT_REPLIES,
         )
-        return plan, work
 
-    def _outcomes(self, plan: layout.Plan, work: "array[float]") -> list[Outcome]:
-        count, ids = plan.sent, [host.id for host in self._hosts]
-        replies = [bytes(each.bytes)[: each.size] for each in plan.replies[: plan.reply_count]]
-        replies.append(b"")
-        results = _RESULT.iter_unpack(string_at(plan.results, count * _RESULT.size))
-        rows = zip(
-            plan.kind[:count], plan.sender[:count], plan.due[:count], work, results, strict=False
-        )
-        outcomes = []
-        for kind, sender, due, seconds, (sent, ended, request_id, status, index) in rows:
-            result, reply = "completed", replies[index]
-            if status in _UNANSWERED:
-                result, reply = _UNANSWERED[status], b""
-            elif status == layout.DRIVER_FAILED:
-                result, reply = "failed", reply.decode(errors="replace").encode()
-            elif status != Status.OK:
-                result, reply = (
-                    "failed",
-                    repr(HandlerError(reply.decode(errors="replace"))).encode(),
-                )
-            outcomes.append(
-                Outcome(kind, ids[sender], request_id, due, seconds, ended, result, reply, sent)
-            )
-        return outcomes
+
+class _ResultReader:
+    """Follows the file of results while C is still writing it."""
+
+    def __init__(self, plan: layout.Plan, file: IO[bytes], client_ids: list[int]) -> None:
+        self._plan = plan
+        self._file = file
+        self._client_ids = client_ids
+        self._offset = 0
+        self._meaning = cache(self._look_up)
+
+    def new_batches(self) -> Iterator[list[Outcome]]:
+        """Yield the results that were whole when it was called, and have not been yielded yet."""
+        end = os.fstat(self._file.fileno()).st_size // _RESULT.size * _RESULT.size
+        while size := min(end - self._offset, _RESULTS_PER_BATCH * _RESULT.size):
+            rows = _RESULT.iter_unpack(os.pread(self._file.fileno(), size, self._offset))
+            self._offset += size
+            yield [self._outcome(row) for row in rows]
+
+    def _outcome(self, row: tuple[Any, ...]) -> Outcome:
+        due, work, sent, ended, number, kind, sender, request_id, status, reply_index = row
+        result, reply = self._meaning(status, reply_index)
+        client_id = self._client_ids[sender]
+        return Outcome(kind, client_id, request_id, due, work, ended, result, reply, sent, number)
+
+    def _look_up(self, status: int, reply_index: int) -> tuple[str, bytes]:
+        """Turn C's status and reply into an outcome's `result` and `reply`."""
+        if status in _UNANSWERED:
+            return _UNANSWERED[Status(status)], b""
+        reply = b""
+        if reply_index < self._plan.reply_count:
+            kept = self._plan.replies[reply_index]
+            reply = bytes(kept.bytes)[: kept.size]
+        if status == Status.OK:
+            return "completed", reply
+        reason = reply.decode(errors="replace")
+        if status != layout.DRIVER_FAILED:
+            reason = repr(HandlerError(reason))
+        return "failed", reason.encode()

@@ -1,18 +1,16 @@
-"""Sends a testbed its traffic."""
+"""Sends a running testbed its traffic, from whichever kind of ends it has."""
 
-import asyncio
 import gc
-import time
 from collections.abc import Callable
 
-from racksched.client.load import LoadGenerator, LoadOptions, Offered
+from racksched.client.load import LoadGenerator, LoadOptions, Observer, Offered
 from racksched.client.native import NativeLoad
 from racksched.model.rack import Rack
 from racksched.protocol.endpoint import run_precisely
 from racksched.testbed.cores import CLIENTS, on_own_core
 from racksched.testbed.testbed import Testbed
 
-Progress = Callable[[float], None]
+Progress = Callable[[float], None]  # takes the seconds of traffic so far
 
 
 def offer(
@@ -20,28 +18,26 @@ def offer(
     load: LoadOptions,
     on_progress: Progress = lambda _: None,
     rack: Rack | None = None,
+    observer: Observer | None = None,
 ) -> Offered:
-    """`rack` has other traffic than the testbed's own."""
+    """Send the testbed's traffic, or that of `rack`, and return once every request has ended.
+
+    With no `observer`, the result has every request's outcome. Raises RackSchedError if a part of
+    the testbed stops meanwhile.
+    """
     rack, setup = rack or testbed.rack, testbed.setup
     sockets = {client.name: testbed.sockets(client.name) for client in rack.clients}
 
     def tick(elapsed: float) -> None:
         testbed.check()
-        on_progress(min(elapsed, load.duration))
-
-    async def drive() -> Offered:
-        generator = LoadGenerator(rack, load, sockets)
-        running, started = asyncio.ensure_future(generator.run()), time.monotonic()
-        while not (await asyncio.wait([running], timeout=0.25))[0]:
-            tick(time.monotonic() - started)
-        return running.result()
+        on_progress(elapsed)
 
     # Otherwise each full collection walks all that this process has ever imported, mid-run.
     gc.freeze()
     try:
         if setup.endpoints == "python":
-            return run_precisely(drive())
+            return run_precisely(LoadGenerator(rack, load, sockets).run(tick, observer))
         with on_own_core(CLIENTS, setup.spin), testbed.control_plane_in_background():
-            return NativeLoad(rack, load, sockets, spin=setup.spin).run(tick)
+            return NativeLoad(rack, load, sockets, spin=setup.spin).run(tick, observer)
     finally:
         gc.unfreeze()

@@ -1,24 +1,20 @@
-"""One run: start the testbed, drive it, count, and tear it down."""
+"""One run: settle the time scale, start a testbed, offer its traffic, report, and tear it down."""
 
-import gc
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from racksched.base.output import check_writable
-from racksched.client.load import LoadGenerator, LoadOptions, Offered, Outcome, check_size
-from racksched.client.summary import summarize
+from racksched.client.load import LoadGenerator, LoadOptions, check_size
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.native import required
-from racksched.testbed.audit import Key, Trace, trace_requests
 from racksched.testbed.calibration import measure_pace
 from racksched.testbed.cores import can_spin
-from racksched.testbed.delays import judge_delays, own_delays
 from racksched.testbed.offering import Progress, offer
 from racksched.testbed.pacing import USUAL_PACE, choose_time_scale, stretch_timing
+from racksched.testbed.recording import Recorder, Report, TakeRows, measure
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed, prepare
 
@@ -37,19 +33,7 @@ class RunOptions:
     pcap: Path | None = None
     sabotage: tuple[str, str] | None = None
     endpoints: str | None = None
-
-
-@dataclass
-class Report:
-    figures: dict[str, Any]
-    offered: Offered
-    traces: dict[Key, Trace]
-
-    def server_of(self, outcome: Outcome) -> str | None:
-        return self.traces[outcome.client_id, outcome.request_id].server
-
-    def to_json(self) -> dict[str, Any]:
-        return self.figures
+    keep_requests: bool = False  # put every outcome and trace in the report, at 1.5 kB a request
 
 
 def set_up(rack: Rack, options: RunOptions, most_packets: float = math.inf) -> Setup:
@@ -81,7 +65,12 @@ def set_up(rack: Rack, options: RunOptions, most_packets: float = math.inf) -> S
     return replace(setup, time_scale=scale, spin=spin)
 
 
-def run_rack(rack: Rack, options: RunOptions, on_progress: Progress = lambda _: None) -> Report:
+def run_rack(
+    rack: Rack,
+    options: RunOptions,
+    on_progress: Progress = lambda _: None,
+    on_rows: TakeRows | None = None,
+) -> Report:
     if options.pcap:
         check_writable(options.pcap, _PCAP_MAGIC)
         options.pcap.parent.mkdir(parents=True, exist_ok=True)
@@ -93,7 +82,12 @@ def run_rack(rack: Rack, options: RunOptions, on_progress: Progress = lambda _: 
     if setup.endpoints == "python":
         LoadGenerator(rack, load)
     with Testbed(setup) as testbed:
-        report = measure(testbed, offer(testbed, load, on_progress))
+        if options.keep_requests:
+            report = measure(testbed, offer(testbed, load, on_progress), on_rows)
+        else:
+            recorder = Recorder(testbed, on_rows)
+            offer(testbed, load, on_progress, observer=recorder)
+            report = recorder.report()
         # The last packets of the last requests may still be on their way.
         with suppress(RackSchedError):
             testbed.wait_until(lambda: not testbed.status(True)["entries"], "an empty table", 0.5)
@@ -109,28 +103,4 @@ def run_rack(rack: Rack, options: RunOptions, on_progress: Progress = lambda _: 
         )
         if figures[key]
     ]
-    return report
-
-
-def measure(testbed: Testbed, offered: Offered) -> Report:
-    rack, setup = testbed.rack, testbed.setup
-    # Millions of small objects and no cycles: collecting would treble the time.
-    gc.disable()
-    try:
-        report = Report({}, offered, traces := trace_requests(testbed.journals()))
-        summary = summarize(rack, offered, report.server_of)
-        delays = own_delays(offered, traces)
-    finally:
-        gc.enable()
-    report.figures = {
-        "switch": setup.switch,
-        "endpoints": setup.endpoints,
-        "policy": rack.policy,
-        "affinity_violations": sum(trace.is_split for trace in traces.values()),
-        "reexecuted": sum(trace.ran_twice for trace in traces.values()),
-        "hand_backs": sum(trace.hand_backs for trace in traces.values()),
-        **summary,
-        **judge_delays(summary, *delays, sum(each.load for each in rack.traffic)),
-    }
-    report.figures["problems"] += testbed.crashes
     return report

@@ -42,6 +42,17 @@ class Setup:
     apart: tuple[str, ...] = ()
     planted_faults: Mapping[str, PlantedFault] = field(default_factory=dict)
 
+    @property
+    def link_delays(self) -> dict[str, float]:
+        """Wall-clock seconds to add to each server's link, one way.
+
+        Links are left as fast as they are, unless some server has a `link_delay` of its own.
+        """
+        rack = self.rack
+        if all(server.link_delay_us is None for server in rack.servers):
+            return {}
+        return {s.name: rack.link_delay_of(s) * self.time_scale / 1e6 for s in rack.servers}
+
     def sabotaged(self, program: "Program") -> "Program":
         if not self.sabotage:
             return program

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from racksched.base.cbuild import find_c_compiler
+from racksched.client.native import native_load_problem
 from racksched.codegen.compilers import find_compiler
 from racksched.errors import InputError, RackSchedError, unknown_name
 from racksched.model.rack import Rack
-from racksched.native import problem as native_problem
 from racksched.native import required
 from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.network import python_module
@@ -41,7 +41,7 @@ def choose_endpoints(wanted: str | None, switch: str, rack: Rack, transport: str
     wanted = wanted or ("native" if required(rack) else None)
     if wanted == "python" or (wanted is None and switch != "xdp"):
         return "python"
-    problem = native_problem(rack)
+    problem = native_load_problem(rack)
     if transport != "socket":
         problem = "native ends use plain sockets; use --endpoints python with Scapy"
     if problem and wanted:

@@ -64,6 +64,9 @@ class Testbed:
         self.folder = runtime_folder(name or f"run-{secrets.token_hex(4)}")
         self.crashes: list[str] = []  # servers whose own handlers ended them
         self.wiring = wire_up(setup)
+        self.journal_paths = {
+            server.name: self.folder / f"{server.name}.journal" for server in self.rack.servers
+        }
         self._parts: dict[str, Process] = {}
 
     def __enter__(self) -> "Testbed":
@@ -212,5 +215,4 @@ class Testbed:
         return opener
 
     def journals(self) -> dict[str, list[Line]]:
-        names = (server.name for server in self.rack.servers)
-        return {name: read_journal(self.folder / f"{name}.journal") for name in names}
+        return {name: read_journal(path) for name, path in self.journal_paths.items()}

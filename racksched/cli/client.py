@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from racksched.client.load import LoadGenerator, LoadOptions
     from racksched.client.native import NativeLoad
-    from racksched.client.summary import summarize
+    from racksched.client.summary import Summary
     from racksched.protocol.endpoint import run_precisely
     from racksched.testbed.pacing import choose_time_scale
     from racksched.testbed.switches import choose_endpoints
@@ -34,14 +34,13 @@ def run(args: argparse.Namespace) -> int:
     # `exec` says when its rack has native ends, whose scale Python's could not keep up with.
     like = "xdp" if os.environ.get("RACKSCHED_ENDPOINTS") == "native" else "auto"
     endpoints = choose_endpoints(args.endpoints, like, rack, args.transport)
-    sockets = {host.name: socket.socket}
+    sockets, summary = {host.name: socket.socket}, Summary(rack)
     with progress(f"Sending from {host.name}", args.duration) as update:
         if endpoints == "native":
-            offered = NativeLoad(rack, load, sockets).run(update)
+            NativeLoad(rack, load, sockets).run(update, summary)
         else:
-            offered = run_precisely(LoadGenerator(rack, load, sockets).run(update))
-    # A synthetic request is answered with its server's name.
-    figures = summarize(rack, offered, lambda outcome: outcome.reply.decode(errors="replace"))
+            run_precisely(LoadGenerator(rack, load, sockets).run(update, summary))
+    figures = summary.figures()
     if figures["lost"]:
         figures["problems"].append(f"{figures['lost']} requests got no answer")
     return conclude(rack, {"endpoints": endpoints, **figures}, args.json)

@@ -1,4 +1,5 @@
 import argparse
+from contextlib import nullcontext
 from pathlib import Path
 
 from racksched.cli import options
@@ -19,12 +20,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from racksched.experiments.trace import check_trace_path, write_run_trace
+    from racksched.experiments.trace import trace_file
     from racksched.testbed.run import RunOptions, run_rack
 
     rack = options.rack_from(args)
-    if args.trace:
-        check_trace_path(args.trace)
     pcap = args.pcap.absolute() if args.pcap else None
     chosen = RunOptions(
         args.switch,
@@ -35,8 +34,9 @@ def run(args: argparse.Namespace) -> int:
         pcap,
         endpoints=args.endpoints,
     )
-    with progress(f"{rack.policy} on {len(rack.servers)} servers", args.duration) as update:
-        report = run_rack(rack, chosen, update)
-    if args.trace:
-        write_run_trace(args.trace, rack, report.offered, report.server_of)
+    with (
+        trace_file(args.trace) if args.trace else nullcontext() as on_rows,
+        progress(f"{rack.policy} on {len(rack.servers)} servers", args.duration) as update,
+    ):
+        report = run_rack(rack, chosen, update, on_rows)
     return conclude(rack, report.to_json(), args.json)

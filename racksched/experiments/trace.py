@@ -5,15 +5,10 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from racksched.base.output import check_writable
 from racksched.errors import InputError
-from racksched.model.rack import Rack
 from racksched.model.trace import TraceRow
-
-if TYPE_CHECKING:
-    from racksched.client.load import Offered, Outcome
 
 COLUMNS = ("start_us", "end_us", "latency_us", "service_us", "class", "server", "outcome")
 
@@ -47,22 +42,3 @@ def _cells(row: TraceRow) -> tuple[str, ...]:
     start, end, service, *rest = row
     latency = f"{end - start:.3f}" if row.outcome == "completed" else ""
     return f"{start:.3f}", f"{end:.3f}", latency, f"{service:.3f}", *rest
-
-
-def write_run_trace(
-    path: Path, rack: Rack, offered: "Offered", server_of: "Callable[[Outcome], str | None]"
-) -> None:
-    """Times are divided by the time scale, to match the simulator's."""
-    scale = 1e6 / offered.time_scale
-    with trace_file(path) as add:
-        add(
-            TraceRow(
-                each.due * scale,
-                each.ended * scale,
-                each.work * scale,
-                rack.traffic[each.traffic].name,
-                server_of(each) or "",
-                each.result,
-            )
-            for each in offered.outcomes
-        )

@@ -12,7 +12,7 @@ from racksched.protocol.wire import PacketType
 from racksched.server_agent.journal import Happened
 from racksched.testbed.audit import Key, Trace
 from racksched.testbed.drills.drill import Drill, arrivals, with_rack, with_timing
-from racksched.testbed.run import Report
+from racksched.testbed.recording import Report
 from racksched.testbed.settings import Faults, Setup
 from racksched.testbed.shim import Fault, read_faults
 

@@ -15,7 +15,8 @@ from racksched.model.rack import Rack, Timing
 from racksched.testbed.audit import Key, Trace
 from racksched.testbed.offering import Progress, offer
 from racksched.testbed.pacing import stretch_timing
-from racksched.testbed.run import Report, RunOptions, measure, set_up
+from racksched.testbed.recording import Report, measure
+from racksched.testbed.run import RunOptions, set_up
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 

@@ -15,7 +15,7 @@ from racksched.testbed.audit import Trace
 from racksched.testbed.drills.drill import Drill, arrivals, with_rack, with_timing
 from racksched.testbed.offering import offer
 from racksched.testbed.pacing import slowest_request
-from racksched.testbed.run import Report
+from racksched.testbed.recording import Report
 from racksched.testbed.settings import Setup
 
 

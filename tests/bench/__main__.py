@@ -12,6 +12,7 @@ NAMES = (
     "policies",
     "controller",
     "memory",
+    "long_run",
     "queues",
     "model",
     "simulator",

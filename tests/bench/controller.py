@@ -12,7 +12,7 @@ from racksched.controller.controller import Controller
 from racksched.protocol import wire
 from racksched.testbed.offering import offer
 from racksched.testbed.pacing import choose_time_scale
-from racksched.testbed.run import measure
+from racksched.testbed.recording import measure
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 from tests.bench.targets import SWITCHES, check, finish

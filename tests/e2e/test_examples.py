@@ -30,7 +30,7 @@ def with_traffic(rack, **changes):
 def report(rack, switch, duration=3, broken=False, slowdown=2, **options):
     """Below the usual packet rate, so that a busy machine keeps up."""
     chosen = RunOptions(switch, duration, time_scale=slowdown * choose_time_scale(rack), **options)
-    made = run_rack(rack, chosen)
+    made = run_rack(rack, replace(chosen, keep_requests=True))
     assert broken or faults(made.figures) == []
     assert list(made.figures["classes"]) == [traffic.name for traffic in rack.traffic]
     return made

@@ -9,10 +9,10 @@ from itertools import islice
 import pytest
 
 from racksched import InputError, load_rack
-from racksched.client.load import Cutoff, LoadOptions, schedule
+from racksched.client.load import Cutoff, LoadGenerator, LoadOptions, Observer, schedule
 from racksched.client.native import NativeLoad
 from racksched.client.retries import Budget, waits
-from racksched.client.summary import summarize
+from racksched.client.summary import Histogram, Summary, percentile_us
 from racksched.native import problem
 from racksched.protocol import tuning
 from racksched.protocol.wire import PacketType
@@ -66,7 +66,11 @@ def test_any_mix_of_ends_runs_every_step_once_through_loss(kind, server_kind, tm
     assert started == {
         (o.request_id, step, o.reply): 1 for o in offered.outcomes for step in (0, 1)
     }
-    figures = summarize(relay.rack, offered, lambda outcome: outcome.reply.decode())
+    summary = Summary(relay.rack)
+    summary.start(offered)
+    summary.take(offered.outcomes)
+    figures = summary.figures()
+    assert sum(figures["per_server"].values()) == figures["sent"]
     assert figures["completed"] == figures["sent"] == len(plan) - figures["never_sent"]
     assert figures["p50_us"] <= figures["p90_us"] <= figures["p99_us"] <= figures["p999_us"]
     assert 0 <= figures["lateness_p50_us"] <= figures["lateness_p99_us"]
@@ -138,6 +142,55 @@ def test_a_handlers_error_is_a_failure_with_its_reason(kind, tmp_path):
     assert {(each.result, each.reply) for each in offered.outcomes} == {
         ("failed", b"HandlerError('RuntimeError: this server was told to fail')")
     }
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_observer_gets_each_outcome_once_and_the_generator_keeps_none(kind, tmp_path):
+    class Numbers(Observer):
+        def take(self, outcomes):
+            taken.extend(each.number for each in outcomes)
+
+    taken, options = [], LoadOptions(0.2)
+    with (
+        Relay(timing=PATIENT, traffic=traffic()) as relay,
+        synthetic_server(kind, relay.rack, "s1", tmp_path),
+    ):
+        relay.wait_for_servers()
+        if kind == "native":
+            offered = NativeLoad(relay.rack, options).run(observer=Numbers())
+        else:
+            offered = asyncio.run(LoadGenerator(relay.rack, options).run(observer=Numbers()))
+    assert offered.outcomes == [] and sorted(taken) == list(range(len(taken))) and len(taken) > 10
+
+
+def test_a_histogram_gives_percentiles_to_within_a_part_in_two_thousand():
+    rng = random.Random(1)
+    times = sorted(rng.lognormvariate(-4, 2) for _ in range(5000))
+    for share in (0.5, 0.9, 0.99, 0.999, 1):
+        exact = percentile_us(times, share)
+        assert Histogram(times).percentile_us(share) == pytest.approx(exact, rel=0.00051)
+    assert (Histogram().percentile_us(0.5), Histogram([-1e-6]).percentile_us(0.5)) == (None, 0)
+
+
+def test_the_schedule_follows_the_arrivals_and_the_time_scale():
+    steady = traffic(load=0.5, arrivals="constant")
+    rack = load_rack(servers=1, workers=1, traffic=steady)
+    dues = [due for due, *_ in schedule(rack, LoadOptions(0.09, time_scale=10), ["c1"])]
+    assert dues == pytest.approx([0.02, 0.04, 0.06, 0.08])
+
+
+def test_a_closed_loop_keeps_no_more_requests_under_way_than_it_has_callers(tmp_path):
+    closed = [{"workload": "fixed(2000)", "arrivals": {"kind": "closed", "callers": 3}}]
+    with (
+        Relay(timing=PATIENT, traffic=closed) as relay,
+        synthetic_server("python", relay.rack, "s1", tmp_path),
+    ):
+        relay.wait_for_servers()
+        outcomes = offer("python", relay.rack, LoadOptions(0.3)).outcomes
+    under_way = [sum(o.sent <= each.sent < o.ended for o in outcomes) for each in outcomes]
+    assert max(under_way) == 3 and {each.result for each in outcomes} == {"completed"}
+    with pytest.raises(InputError, match=r"closed loop.*--endpoints python"):
+        NativeLoad(relay.rack, LoadOptions(1))
 
 
 def share_offered(seconds_each, stall=0.0):

@@ -1,10 +1,17 @@
 import pytest
 
 from racksched import load_rack
-from racksched.testbed.delays import judge_delays
+from racksched.testbed.delays import OwnDelays
 from racksched.testbed.pacing import Pace, choose_time_scale
 
 FIGURES = {"p50_us": 1000, "p90_us": 3000, "p99_us": 6000, "completed": 10_000}
+
+
+def judge_delays(figures, on_links, outside, load):
+    delays = OwnDelays({})
+    delays.on_links.add(on_links)
+    delays.outside.add(outside)
+    return delays.judge(figures, load)
 
 
 def test_half_the_pace_doubles_the_scale_down_to_the_shortest_mean():
