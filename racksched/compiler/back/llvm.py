@@ -30,6 +30,8 @@ class Entry:
     frame: ir.Expr
     inputs: Mapping[ir.Var, Place]
     outputs: Sequence[tuple[Place, ir.Expr]] = ()
+    # Table entries for this function alone. It shares its registers with the others all the same.
+    tables: Mapping[str, Mapping[Key, Row]] | None = None
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def specialise(
     memory, code, stores = _Memory(pointers), Code(), set()
     for entry in entries:
         code.begin(entry.name, pointers + 1)
-        walker = _Walker(code, memory, tables, seed)
+        walker = _Walker(code, memory, entry.tables or tables, seed)
         walker.run(program, entry)
         code.end()
         stores |= {entry.name} if walker.stored else set()
