@@ -1,1 +1,4 @@
-"""Turns a rack into a P4 program, and runs the compilers on it."""
+"""Turns a rack into the text of a P4 program, and runs the real compilers on it.
+
+Start at `generate`. The entries that the program's tables need are `racksched.tables`' job.
+"""

@@ -21,21 +21,26 @@ _ENVIRONMENT = {"ENABLE_BF_ASM": "1"}
 
 @dataclass(frozen=True)
 class Compiled:
+    """The `folder` in which `compiler` left its output."""
+
     folder: Path
     compiler: Path
 
     @property
     def warnings(self) -> list[str]:
+        """The lines of the compiler's log that are warnings."""
         lines = (self.folder / _LOG).read_text().splitlines()
         return [line for line in lines if "warning:" in line]
 
     @property
     def version(self) -> str:
+        """What the compiler says its version is."""
         done = subprocess.run([self.compiler, "--version"], capture_output=True, text=True)
         return " ".join((done.stdout or done.stderr).split())
 
 
 def find_compiler(target: str) -> Path | None:
+    """The real compiler for `target`, on PATH or in P4 Studio, or None if there is none."""
     if target == "v1model":
         found = shutil.which("p4c-bm2-ss")
     else:
@@ -50,7 +55,7 @@ def find_compiler(target: str) -> Path | None:
 
 
 def compile_arguments(target: str) -> list[str]:
-    """Relative to the folder that holds the program."""
+    """The compiler's arguments, with paths relative to the folder that holds the program."""
     if target == "v1model":
         return ["-o", "racksched.json", "--p4runtime-files", "racksched.p4info.txtpb", ENTRY_FILE]
     architecture = "tna" if target == "tofino" else "t2na"
@@ -59,6 +64,11 @@ def compile_arguments(target: str) -> list[str]:
 
 
 def compile_program(program: Program) -> Compiled:
+    """Compile with the real compiler, or reuse an earlier result.
+
+    Raises InputError if it refuses a line of the user's policy, and RackSchedError if it is missing
+    or refuses anything else.
+    """
     compiler = find_compiler(program.target)
     if compiler is None and program.target == "v1model":
         raise RackSchedError(f"p4c-bm2-ss is not on PATH; install p4c from {P4C_HOME}")

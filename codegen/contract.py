@@ -1,4 +1,7 @@
-"""Names and numbers that the generated program and the controller must agree on."""
+"""Names and numbers that the generated program and the controller must agree on.
+
+The templates print these, and the controller imports them, so each is stated once.
+"""
 
 from enum import IntEnum
 
@@ -32,6 +35,8 @@ CONTROL_FIELDS = (
 
 
 class ControlOp(IntEnum):
+    """What the controller can ask of the switch in a control packet."""
+
     RECLAIM = 1
     # These three are for v1model, whose registers P4Runtime cannot read.
     SCAN = 2

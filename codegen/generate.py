@@ -1,4 +1,8 @@
-"""Renders a rack's P4 program."""
+"""Renders a rack's P4 program.
+
+`plan` makes the choices, `layout`, `metadata` and `steps` turn them into named facts, and the
+templates lay those out as text. This module ties the three together.
+"""
 
 import hashlib
 import re
@@ -10,62 +14,90 @@ from typing import Any
 import jinja2
 
 from racksched.codegen import contract
+from racksched.codegen.capabilities import capabilities_of
 from racksched.codegen.custom import check_custom_select, render_custom_select
 from racksched.codegen.layout import Layout
 from racksched.codegen.limits import check_fits, chip_of
 from racksched.codegen.metadata import metadata_for
 from racksched.codegen.plan import Plan, plan_for, template_of
 from racksched.codegen.policy_names import names_for
+from racksched.codegen.steps import steps_of
 from racksched.model.rack import Rack
 from racksched.protocol import wire
 
 ENTRY_FILE = "racksched.p4"
+# Ends every generated file. It is how we know that a file is ours to replace, so it cannot change.
+SIGNATURE = "// Written by `racksched generate`; change the rack file rather than this."
 
 
 @dataclass(frozen=True)
 class Program:
+    """A generated program: its `files`, by name, and the plan that they were made from."""
+
     target: str
     plan: Plan
     files: Mapping[str, str]
-    fingerprint: str  # of the plan; unlike the digest, it outlasts a change of wording
-
+    # A hash of the plan. A controller can drive any program that has its own fingerprint.
+    fingerprint: str
     chip: str  # the target, or tofino2m
 
     @property
     def digest(self) -> str:
+        """A hash of the whole text, which changes even when only a comment does."""
         return hashlib.sha256(repr((self.target, sorted(self.files.items()))).encode()).hexdigest()
 
 
 def generate(rack: Rack, target: str = "v1model") -> Program:
+    """Make the rack's program. Raises InputError if the target cannot run it."""
     plan = plan_for(rack)
     check_fits(rack, plan, target)
     return render(rack, plan, target)
 
 
 def render(rack: Rack, plan: Plan, target: str) -> Program:
-    layer = "v1model" if target == "v1model" else "tna"
-    layout = Layout(plan, inspects=target == "v1model")
+    """Fill in the templates for `plan`, without asking whether the result fits the target."""
+    capabilities = capabilities_of(target)
+    layout = Layout(plan, capabilities)
+    steps = list(steps_of(plan))
     context: dict[str, Any] = {
         "plan": plan,
         "layout": layout,
+        "steps": steps,
         "metadata": metadata_for(plan, layout, target),
+        "capabilities": capabilities,
         "target": target,
         "wire": wire,
         "contract": contract,
     }
     template = _environment().get_template
-    context["arch"] = template(f"{layer}/externs.j2").make_module(context)
+    context["arch"] = template(f"{capabilities.folder}/externs.j2").make_module(context)
     custom = render_custom_select(rack, names_for(plan, context["arch"]))
     fingerprint = hashlib.sha256(repr((contract.REVISION, plan, custom)).encode()).hexdigest()[:16]
     context |= {"picks": bool(custom) and not plan.user_policy, "fingerprint": fingerprint}
-    parts = ["headers", "parser", *(step.file for step in layout.steps), "racksched"]
+
+    parts = ["headers", "parser", *(step.file for step in steps), "racksched"]
     sources = {f"{part}.p4": f"{part}.p4.j2" for part in parts}
-    sources["pipeline.p4"] = f"{layer}/pipeline.p4.j2"
+    sources["pipeline.p4"] = f"{capabilities.folder}/pipeline.p4.j2"
     files = {name: _indent(template(source).render(context)) for name, source in sources.items()}
     if path := template_of(rack):
         files["pick.p4"] = custom
         check_custom_select(path, files, ENTRY_FILE)
+    files = {name: signed(text) for name, text in files.items()}
     return Program(target, plan, files, fingerprint, chip_of(rack, target))
+
+
+def signed(text: str) -> str:
+    """Return P4 or C with the signature at its end, where it moves no line's number."""
+    return f"{text}\n{SIGNATURE}\n"
+
+
+def _as_hex(value: int, digits: int = 1) -> str:
+    return f"0x{value:0{digits}x}"
+
+
+def _with_comment(code: str, comment: str, column: int) -> str:
+    """Put `comment`, if there is one, after a line of code and at `column`."""
+    return f"{code:<{column - 2}}  // {comment}" if comment else code
 
 
 @cache
@@ -76,10 +108,8 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["hex"] = lambda value, digits=1: f"0x{value:0{digits}x}"
-    environment.filters["because"] = lambda code, why, column: (
-        f"{code:<{column - 2}}  // {why}" if why else code
-    )
+    environment.filters["hex"] = _as_hex
+    environment.filters["because"] = _with_comment
     return environment
 
 
@@ -88,11 +118,14 @@ def _indent(text: str) -> str:
     lines, depth = [], 0
     for line in map(str.strip, text.splitlines()):
         code = line.partition("//")[0]
-        lines.append("    " * (depth - code.startswith(("}", ")"))) + line if line else "")
+        own_depth = depth - 1 if code.startswith(("}", ")")) else depth
+        lines.append("    " * own_depth + line if line else "")
         depth += sum(map(code.count, "{(")) - sum(map(code.count, "})"))
+    # Options that are off leave blank lines behind: several in a row, or just inside braces.
     text = re.sub(r"\n{3,}", "\n\n", "\n".join(lines).strip())
     return re.sub(r"\n\n(?= *})|(?<={)\n\n", "\n", text) + "\n"
 
 
 def wireshark_dissector(ports: list[int]) -> str:
+    """Make a Lua dissector that decodes RackSched's header on these UDP and TCP `ports`."""
     return _environment().get_template("dissector.lua.j2").render(wire=wire, ports=ports)

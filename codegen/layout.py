@@ -1,13 +1,17 @@
-"""The named facts that the templates lay out: widths, registers, stages and metadata."""
+"""The named facts that the templates lay out: widths, registers, counters and hashes.
+
+Templates only arrange text, so every sum that they need is done here, from the plan.
+"""
 
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from racksched.codegen import contract
+from racksched.codegen.capabilities import Capabilities
 from racksched.codegen.contract import ControlOp, Event, LoadOp
 from racksched.codegen.plan import SERVER_BITS, Plan, bits_for
-from racksched.protocol.wire import PacketType
+from racksched.protocol.wire import FLAG_COUNTED, PacketType
 
 # The first hashes to a fallback bucket, the rest to a slot in each stage. Tofino gets distinct
 # CRC polynomials, since CRCs that differ only in seed collide together. P4Runtime cannot set a
@@ -23,7 +27,7 @@ MULTIPLIERS = tuple(
 
 
 @dataclass(frozen=True)
-class Half:
+class CellField:
     """One of the two fields of a register's cell."""
 
     name: str
@@ -33,24 +37,30 @@ class Half:
 
 @dataclass(frozen=True)
 class Register:
+    """An array of cells. `size` is a number, or the name of a control's parameter."""
+
     name: str
     type: str
     index_type: str
     size: int | str
-    halves: tuple[Half, Half] | None = None
+    fields: tuple[CellField, CellField] | None = None
     answer_type: str | None = None  # if not the cell's
 
     @property
     def result_type(self) -> str:
+        """The type of what an action on this register returns."""
         return self.answer_type or self.type
 
     @property
     def plain_type(self) -> str:
-        return f"bit<{sum(half.bits for half in self.halves)}>" if self.halves else self.type
+        """The cell's type as plain bits, for an architecture whose registers hold no structs."""
+        return f"bit<{sum(half.bits for half in self.fields)}>" if self.fields else self.type
 
 
 @dataclass(frozen=True)
 class Counter:
+    """An array of packet counters."""
+
     name: str
     index_type: str
     size: int
@@ -58,7 +68,7 @@ class Counter:
 
 @dataclass(frozen=True)
 class KeyHash:
-    """A hash of a request's key."""
+    """A hash of a request's key: the action `name` puts `bits` bits of it `into` a variable."""
 
     name: str
     into: str
@@ -69,85 +79,103 @@ class KeyHash:
 
     @classmethod
     def numbered(cls, number: int, name: str, into: str, type: str, bits: int) -> "KeyHash":
+        """The hash with this `number`, which is independent of those with other numbers."""
         return cls(name, into, type, bits, POLYNOMIALS[number], MULTIPLIERS[number])
 
 
 @dataclass(frozen=True)
 class Stage:
+    """One stage of the ReqTable, numbered from 1, with `size` slots."""
+
     number: int
     size: int
 
     @property
     def bitmap_words(self) -> int:
+        """Words in its bitmap of taken slots, which a scan reads in whole batches."""
         return max(self.size // contract.BITMAP_WORD_BITS, contract.SCAN_WORDS)
 
     @property
     def hash(self) -> KeyHash:
+        """The hash that picks a request's slot in this stage."""
         name, into = f"hash_{self.number}", f"meta.index_{self.number}"
         return KeyHash.numbered(self.number, name, into, "slot_index_t", bits_for(self.size))
 
     @property
     def found_before(self) -> str:
+        """The variable that says what the stage before this one found."""
         return "meta.owner" if self.number == 1 else f"meta.found_{self.number - 1}"
 
 
 @dataclass(frozen=True)
 class Level:
-    """Of the counting tree."""
+    """A level of the counting tree, which decides one `bit` of the leaf."""
 
     bit: int
     plan: Plan
 
     @property
     def number(self) -> int:
+        """The level's number in the program's names, from 1 at the root."""
         return self.bit + 1
 
     @property
     def nodes(self) -> Register:
+        """The register that holds this level's nodes, for every group."""
         index = f"bit<{bits_for(self.plan.groups) + self.bit}>"
         return Register("nodes", "count_t", index, self.plan.groups << self.bit, None, "bit<1>")
 
     @property
     def node(self) -> str:
+        """The P4 expression for the index of the node that a packet has reached."""
         return f"meta.group ++ meta.leaf[{self.bit - 1}:0]" if self.bit else "meta.group"
 
     @property
     def entries(self) -> int:
-        """Each node has one for requests and two for reports, for each throw of the dice."""
+        """The size of its table. For each throw of the dice, a node has three entries: one for
+        requests and two for reports.
+        """
         return 6 * self.plan.groups << self.bit
 
 
 @dataclass(frozen=True)
 class Transport:
+    """UDP or TCP, with its IP protocol number and the ports of RackSched's services on it."""
+
     name: str
     number: int
     ports: tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class Step:
-    """One line of the ingress: a control in a file of its own."""
-
-    file: str
-    purpose: str
-    does_io: bool = False
-
-    @property
-    def control(self) -> str:
-        return self.file.title().replace("_", "")
-
-    @property
-    def instance(self) -> str:
-        return "choose" if self.file == "select" else self.file  # select is a keyword
+def _unused_constants(plan: Plan, capabilities: Capabilities) -> set[str]:
+    """The members of our enumerations that this program must not declare, since p4c would warn."""
+    reads = capabilities.reads_registers_by_packet
+    is_used = {
+        "HAND_BACK": plan.hand_backs,
+        "HANDED_BACK": plan.hand_backs,
+        "RESUBMITTED": plan.resubmits,
+        "FILTERED": plan.bridges,
+        "RELAYED": capabilities.has_pipes,
+        "ADD": plan.proactive,
+        "SUBTRACT": plan.proactive,
+        "RECOUNT": plan.levels,
+        "SET_FREE": plan.levels,
+        "SCAN": reads,
+        "READ_SLOT": reads,
+        "READ_LOAD": reads and (plan.load_copies or plan.levels),
+    }
+    return {name for name, used in is_used.items() if not used}
 
 
 class Layout:
-    server_bits = SERVER_BITS
-    last_place = (1 << 16 - SERVER_BITS) - 1
-    counted_bit = 7
+    """What the templates know as `layout`."""
 
-    def __init__(self, plan: Plan, inspects: bool) -> None:
-        """`inspects` is for a switch whose registers are read by control packets."""
+    server_bits = SERVER_BITS
+    # A candidate's low 16 bits hold its server and, above that, its place in the sample.
+    last_place = (1 << (16 - SERVER_BITS)) - 1
+    counted_bit = FLAG_COUNTED.bit_length() - 1
+
+    def __init__(self, plan: Plan, capabilities: Capabilities) -> None:
         self._plan = plan
         self.group_bits = bits_for(plan.groups)
         self.pool_bits = bits_for(plan.pools)
@@ -156,77 +184,39 @@ class Layout:
         self.candidates = range(1, plan.candidates + 1)
         self.copies = range(1, plan.load_copies + 1)
         self.levels = [Level(bit, plan) for bit in range(plan.levels)]
-        # The width of the containers that hold what it is copied from.
+        # On a Tofino, what a resubmit carries must be as wide as the field that it is copied from.
         self.carried_type = "candidate_t" if plan.proactive else "count_t"
         self.stages = [Stage(*each) for each in enumerate(plan.stage_sizes, 1)]
         self.bucket_hash = KeyHash.numbered(0, "hash_bucket", "meta.bucket", "row_t", plan.row_bits)
         transports = Transport("udp", 17, plan.udp_ports), Transport("tcp", 6, plan.tcp_ports)
         self.transports = [each for each in transports if each.ports]
 
-        unused = {"HAND_BACK": not plan.hand_backs, "RESUBMITTED": not plan.resubmits}
-        unused |= {
-            "HANDED_BACK": not plan.hand_backs,
-            "FILTERED": not plan.bridges,
-            "RELAYED": inspects,
-        }
-        unused |= {"ADD": not plan.proactive, "SUBTRACT": not plan.proactive}
-        unused |= {"RECOUNT": not plan.levels, "SET_FREE": not plan.levels}
-        unused |= {"SCAN": not inspects, "READ_SLOT": not inspects}
-        unused |= {"READ_LOAD": not (inspects and (plan.load_copies or plan.levels))}
-        self.control_ops = [each for each in ControlOp if not unused.get(each.name)]
-        self.load_ops = [each for each in LoadOp if not unused.get(each.name)]
-        self.packet_types = [each for each in PacketType if not unused.get(each.name)]
-        self.events = [each for each in Event if each and not unused.get(each.name)]
-        self.results = [each for each in contract.Result if each and not unused.get(each.name)]
-
-    @property
-    def steps(self) -> list[Step]:
-        plan = self._plan
-        sampling = "a first packet gets a candidate"
-        if plan.load_copies:
-            sampling = "a reply reports load; a first packet samples it"
-        hinting = "a reply offers an idle worker; a first packet takes it"
-        if plan.minimum:
-            hinting = "the server that reported the least load"
-        elif plan.user_policy:
-            hinting = "the user's own policy"
-        return [
-            Step("classify", "which group, which queue, which packet type", does_io=True),
-            *(
-                [
-                    Step(
-                        "tree",
-                        "a first packet takes a free worker; a reply gives back",
-                        does_io=True,
-                    )
-                ]
-                if plan.levels
-                else []
-            ),
-            Step("answer", "ARP and ping" if plan.ordinary else "ARP", does_io=True),
-            *([Step("bridge", "the rack's other traffic", does_io=True)] if plan.bridges else []),
-            *([Step("load_table", sampling)] if plan.candidates else []),
-            *([Step("hint", hinting)] if plan.hinted else []),
-            Step("select", "the server that a new entry would name"),
-            Step("req_table", "remember, look up or forget the choice"),
-            Step("tally", "count what each server is given, and what it answers"),
-            Step("forward", "rewrite addresses and send", does_io=True),
-        ]
+        unused = _unused_constants(plan, capabilities)
+        self.control_ops = [each for each in ControlOp if each.name not in unused]
+        self.load_ops = [each for each in LoadOp if each.name not in unused]
+        self.packet_types = [each for each in PacketType if each.name not in unused]
+        self.events = [each for each in Event if each and each.name not in unused]
+        self.results = [each for each in contract.Result if each and each.name not in unused]
 
     @property
     def comparisons(self) -> list[tuple[int, int]]:
-        """A knock-out tree, round by round. Each winner takes its left-hand candidate's place."""
+        """The pairs of candidates to compare, in order, to find the least loaded.
+
+        They play a knock-out tournament, round by round, so that a Tofino can make each round's
+        comparisons in one stage. A winner takes the place of the left-hand candidate.
+        """
         count = self._plan.candidates
         gaps = (1 << n for n in range(max(count - 1, 0).bit_length()))
         return [(left, left + gap) for gap in gaps for left in range(1, count - gap + 1, 2 * gap)]
 
     @property
     def registers(self) -> dict[str, Register]:
+        """Every register that a program might declare, by name."""
         return {each.name: each for each in self._registers()}
 
     def _registers(self) -> Iterator[Register]:
         plan = self._plan
-        key = Half("request_id", 32), Half("owner", 32, "SLOT_FREE")
+        key = CellField("request_id", 32), CellField("owner", 32, "SLOT_FREE")
         yield Register("keys", "key_t", "slot_index_t", "slots", key, "bit<32>")
         yield Register("servers", "server_t", "slot_index_t", "slots")
         load_index = f"bit<{self.queue_bits + SERVER_BITS}>"
@@ -238,11 +228,12 @@ class Layout:
         for name in ("credits", "issued"):
             leaf = f"bit<{self.group_bits + plan.levels}>"
             yield Register(name, "count_t", leaf, plan.groups << plan.levels)
-        least = Half("load", 16, "0xffff"), Half("server", 16)
+        least = CellField("load", 16, "0xffff"), CellField("server", 16)
         yield Register("least", "least_t", "pool_t", plan.pools, least, "server_t")
 
     @property
     def counters(self) -> dict[str, Counter]:
+        """Every counter, by name."""
         servers, result_bits = self._plan.capacity + 1, contract.RESULT_BITS
         counters = (
             Counter("events", "event_t", len(Event)),

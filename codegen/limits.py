@@ -1,4 +1,7 @@
-"""What fits a Tofino. Each figure comes from compiling with p4c 1.2.5.16."""
+"""Refuses a rack whose program would not fit a Tofino, without the minutes that compiling takes.
+
+Each figure comes from compiling with p4c 1.2.5.16.
+"""
 
 from racksched.codegen.plan import Plan
 from racksched.codegen.resources import STAGES
@@ -11,9 +14,18 @@ _ROWS = 1 << 18
 _BASE_DEPTH = 8
 
 
+def _stages_to_compare(candidates: int) -> int:
+    """Stages beyond those that comparing two candidates takes."""
+    if candidates > 8:
+        return 4
+    if candidates > 4:
+        return 3
+    return 1 if candidates > 2 else 0
+
+
 def _depth(plan: Plan) -> int:
-    """Pipeline stages, to within one in every program that was compiled."""
-    choosing = 4 if plan.candidates > 8 else 3 if plan.candidates > 4 else plan.candidates > 2
+    """Estimate the pipeline stages, to within one in every program that was compiled."""
+    choosing = _stages_to_compare(plan.candidates)
     choosing = max(choosing, plan.levels - 2)
     big_tables = 2 if plan.groups * plan.buckets > _ROWS // 2 else 0
     # A hand-back's count joins the choice only once the last comparison has been made.
@@ -25,13 +37,14 @@ def _depth(plan: Plan) -> int:
 
 
 def chip_of(rack: Rack, target: str) -> str:
-    """A Tofino 2M runs a Tofino 2's text, in fewer stages."""
+    """The chip to compile for: the target, or tofino2m, which is a Tofino 2 with fewer stages."""
     if target == "tofino" and rack.switch.stages not in (None, STAGES[target]):
         raise rack.error("switch", f"a tofino has {STAGES[target]} stages; leave switch.stages out")
     return "tofino2m" if (target, rack.switch.stages) == ("tofino2", STAGES["tofino2m"]) else target
 
 
 def check_fits(rack: Rack, plan: Plan, target: str) -> None:
+    """Raise InputError, with the way out, if the plan is too large for the target."""
     if target == "v1model":
         return
     if plan.stage_sizes[0] > (most := _STAGE_SLOTS[target]):

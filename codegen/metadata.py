@@ -1,4 +1,8 @@
-"""The metadata that a program's controls pass along."""
+"""The fields of `metadata_t`, in which a program's controls pass along what they have found.
+
+They are listed here rather than in a template, since a Tofino's parser and its container
+annotations need the same list.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,6 +13,8 @@ from racksched.codegen.plan import Plan
 
 @dataclass(frozen=True)
 class Variable:
+    """One field. `meaning` becomes its comment."""
+
     type: str
     name: str
     meaning: str
@@ -17,10 +23,12 @@ class Variable:
 
     @property
     def zero(self) -> str:
+        """The literal that clears it."""
         return "false" if self.type == "bool" else "0"
 
 
 def metadata_for(plan: Plan, layout: Layout, target: str) -> list[Variable]:
+    """The fields that the plan's program needs on `target`."""
     own = _v1model(plan) if target == "v1model" else _tna(plan, layout)
     return [*_scheduling(plan, layout), *_affinity(plan, layout), *own]
 

@@ -26,7 +26,11 @@ def bits_for(count: int) -> int:
 
 
 def stage_sizes(slots: int, stages: int) -> tuple[int, ...]:
-    """Powers of two, since a hash picks the slot; the first stage gets the most use and room."""
+    """Share `slots` among the ReqTable's stages, largest first.
+
+    Each size is a power of two, since a hash picks the slot. The first stage is tried first, so it
+    gets the most room.
+    """
     sizes = [slots]
     while len(sizes) < stages:
         sizes = sorted([sizes[0] // 2] * 2 + sizes[1:], reverse=True)
@@ -35,6 +39,8 @@ def stage_sizes(slots: int, stages: int) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Plan:
+    """Everything that decides a program's text, but for the target and a user's own policy."""
+
     policy: str
     capacity: int  # server IDs run from 1 to this; 0 means none
     candidates: int  # servers in a row of the sampling table
@@ -57,10 +63,12 @@ class Plan:
 
     @property
     def round_robin(self) -> bool:
+        """Whether servers are taken in turn, rather than drawn at random."""
         return self.policy == "round-robin"
 
     @property
     def bridges(self) -> bool:
+        """Whether the program carries the rack's ordinary frames between its ports."""
         return self.ordinary and not self.one_armed
 
     @property
@@ -70,38 +78,44 @@ class Plan:
 
     @property
     def resubmits(self) -> bool:
+        """Whether some packets pass through the ingress twice."""
         return self.proactive or bool(self.levels)
 
     @property
     def buckets(self) -> int:
+        """Hash buckets for each group."""
         return 1 << self.row_bits
 
     @property
     def rows(self) -> int:
+        """Rows of the sampling table for each group."""
         return ROUNDS * self.capacity if self.round_robin else self.buckets
 
     @property
     def pools(self) -> int:
-        """Idle stacks and minimum loads are kept for each pair of group and queue."""
+        """The number of pairs of group and queue. Each has its own idle stack or least load."""
         return self.groups * self.queues
 
     def pool(self, group: int, queue: int) -> int:
+        """The number of this pair of group and queue."""
         return group * self.queues + queue
 
     def load_index(self, queue: int, server: int) -> int:
+        """Where the LoadTable holds a server's load in a queue."""
         return queue << SERVER_BITS | server
 
     def leaf_index(self, group: int, server: int) -> int:
+        """Where the counting tree holds a server's count for a group."""
         return group << self.levels | server - 1
 
 
 def template_of(rack: Rack) -> Path | None:
-    """The user's own P4."""
+    """The file that holds the user's own policy, if the rack has one."""
     return rack.policy_file or rack.custom_select
 
 
 def _defines_policy(rack: Rack) -> bool:
-    """Rather than the older `control Pick`."""
+    """Whether the user's file defines `control Policy`, rather than the older `control Pick`."""
     if (path := template_of(rack)) is None:
         return False
     if not path.is_file():
@@ -119,7 +133,7 @@ def _defines_policy(rack: Rack) -> bool:
 
 
 def plan_for(rack: Rack) -> Plan:
-    """Raises if no switch could run the rack's policy."""
+    """Plan the rack's program. Raises InputError if no switch could run its policy."""
     if rack.policy in BASELINES:
         raise rack.error(
             "policy",
@@ -135,6 +149,7 @@ def plan_for(rack: Rack) -> Plan:
 
 
 def unchecked_plan(rack: Rack) -> Plan:
+    """Plan the rack's program even if it is too large for a switch, as the simulator may."""
     capacity = len(rack.servers) + rack.spare_servers
     copies = {"power-of-k": rack.k, "idle-first": rack.k, "shortest": capacity}.get(rack.policy, 0)
     copies = rack.k if rack.policy_file else copies

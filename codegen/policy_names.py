@@ -12,12 +12,14 @@ _CELL_BITS = (8, 16, 32)  # what a Tofino has
 
 @dataclass(frozen=True)
 class Candidate:
+    """P4 expressions for one sampled server, and for its load."""
+
     server: str
     load: str
 
 
 class OwnRegister:
-    """As text, its declaration."""
+    """A register of the user's policy. Printing it in the template declares it."""
 
     def __init__(self, arch: Any, name: str, size: int, bits: int) -> None:
         if bits not in _CELL_BITS or not (isinstance(size, int) and size > 0):
@@ -31,11 +33,14 @@ class OwnRegister:
     def action(
         self, name: str, index: object, into: str | None = None, *, caller: Callable[[], str]
     ) -> str:
+        """Declare an action on the cell at `index`. Jinja passes its lines as `caller`."""
         at = f"(bit<32>) ({index})"
         return str(self._arch.stateful(name, self._register, at, into, caller=caller))
 
 
 def names_for(plan: Plan, arch: Any) -> dict[str, Any]:
+    """The names that a policy's template can use, which docs/policies.md lists."""
+
     def register(name: str, size: int, bits: int = 16) -> OwnRegister:
         return OwnRegister(arch, name, size, bits)
 

@@ -23,7 +23,9 @@ def _stage_usage(stage: dict[str, Any]) -> dict[str, tuple[int, int]]:
 
 
 def read_resources(folder: Path, target: str) -> dict[str, tuple[int, int]]:
-    """For each resource, what is used and what one pipe has."""
+    """For each resource, return what the program compiled in `folder` uses and what one pipe
+    has.
+    """
     path = folder / "out/pipe/logs/resources.json"
     try:
         stages = json.loads(path.read_text())["resources"]["mau"]["mau_stages"]
