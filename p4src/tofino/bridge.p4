@@ -46,3 +46,5 @@ control Bridge(
         }
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -81,3 +81,5 @@ control Forward(
         }
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -220,3 +220,5 @@ struct metadata_t {
     bool update_ipv4;         // which checksums the deparser mends
     bool update_udp;
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -1,5 +1,6 @@
 // RackSched for tofino: power-of-k over up to 16 servers.
-// Written by `racksched generate`; change the rack file rather than this.
+//
+// This is the program's outline. Each line of the `apply` below is one control, in its own file.
 
 #include <core.p4>
 #include <tna.p4>
@@ -44,3 +45,5 @@ control RackSched(
 }
 
 #include "pipeline.p4"
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -190,7 +190,8 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
         hash_2();
         hash_3();
 
-        // The first stage has none before it; the owner itself reads as "held by another".
+        // Each stage is told what the one before it found. The first is given the packet's own
+        // owner, which is never 0 and never free, and so reads as "held by another request".
         stage_1.apply(
             hdr, meta.table_op, meta.owner, meta.choice, meta.index_1,
             meta.owner, meta.settled, meta.found_1, meta.server_1
@@ -226,3 +227,5 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
         }
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -1,4 +1,4 @@
-// What the switch answers itself: ARP for the addresses that it knows, and ping for its own.
+// Answers what is meant for the switch itself: ARP for the addresses that it knows, and ping for its own.
 
 control Answer(
     inout headers_t hdr, inout metadata_t meta,
@@ -54,7 +54,7 @@ control Answer(
             }
         } else if (hdr.icmp.isValid() && hdr.icmp.type_and_code == ICMP_ECHO) {
             if (ping.apply().hit) {
-                // The checksum gains what the type lost, and any carry comes round.
+                // The type fell by ICMP_ECHO, so the checksum rises by that, and a carry wraps round.
                 if ((hdr.icmp.checksum & ICMP_WOULD_CARRY) == ICMP_WOULD_CARRY) {
                     hdr.icmp.checksum = hdr.icmp.checksum + (ICMP_ECHO + 1);
                 } else {
@@ -64,3 +64,5 @@ control Answer(
         }
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

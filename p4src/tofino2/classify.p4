@@ -1,4 +1,6 @@
-// Decides what a packet may do. One that matches nothing here is ordinary traffic.
+// Works out what a packet is: a client's, a server's or the controller's, and for which group of
+// servers. It leaves the packet's role in the metadata, which tells each later control what to do.
+// A packet that matches nothing here is ordinary traffic.
 
 control Classify(
     inout headers_t hdr, inout metadata_t meta,
@@ -14,8 +16,8 @@ control Classify(
         meta.owner[CLIENT_BITS] = hdr.racksched.client_id;
     }
 
-    // Each pipe has its own registers, and the rack uses one pipe's. The others touch none, and
-    // pass its packets to a port that loops back into that pipe.
+    // Each pipe has its own registers, and the rack uses those of one pipe. The other pipes touch
+    // no register, and pass the rack's packets to a port that loops back into that pipe.
     action relay(port_t port) {
         meta.route = ROUTE_DONE;
         meta.event = EVENT_RELAYED;
@@ -75,7 +77,7 @@ control Classify(
         meta.event = EVENT_FORGED;
     }
 
-    // Hosts may share a port and may forge an address, so both must match.
+    // Hosts may share a port, and a host may forge an address, so a server is known by both.
     // A server of another pipe is checked there, and then has a second entry for its relay.
     table sender {
         key = {
@@ -118,7 +120,8 @@ control Classify(
 
     // From the controller.
 
-    // A reclaim frees a request's entry just as its reply would, so it cannot hit another's.
+    // A reclaim names a request's key and frees its entry just as its reply would. So it can never
+    // free a slot that another request has taken since the controller looked.
     action accept_control(port_t port) {
         meta.table_op = TABLE_RELEASE;
         meta.route = ROUTE_DONE;
@@ -159,3 +162,5 @@ control Classify(
         }
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -1,5 +1,6 @@
-// Each server's load in each queue. A packet may touch a register only once, so there is one
-// copy for each candidate, and a reply writes them all.
+// Holds each server's load in each queue, and gives a new request a few random candidates with
+// their loads. A Tofino lets a packet touch a register only once, so there is one copy of the
+// loads for each candidate, and a reply writes all the copies.
 
 control LoadCopy(in headers_t hdr, in load_op_t op, inout candidate_t candidate) {
     Register<load_t, bit<9>>(512) loads;
@@ -75,3 +76,5 @@ control LoadTable(inout headers_t hdr, inout metadata_t meta) {
         copy_2.apply(hdr, meta.load_op, meta.candidate_2);
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -95,3 +95,5 @@ Pipeline(
     IngressParser(), RackSched(), IngressDeparser(), EgressParser(), Egress(), EgressDeparser()
 ) pipe;
 Switch(pipe) main;
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -1,5 +1,7 @@
-// Only a request's first packet is scheduled. Any other that finds no entry goes by the hash of
-// its key, so that all such packets agree.
+// Chooses the server that the ReqTable will remember if this packet makes a new entry.
+//
+// Only a request's first packet is scheduled by load. Any other packet that finds no entry goes by
+// the hash of its key, so that all such packets of one request reach the same server.
 
 control Select(in headers_t hdr, inout metadata_t meta) {
     CRCPolynomial<bit<32>>(0x814141ab, false, false, false, 0, 0) hash_bucket_polynomial;
@@ -12,7 +14,7 @@ control Select(in headers_t hdr, inout metadata_t meta) {
         meta.fallback = (candidate_t) server;
     }
 
-    // A membership change moves only the buckets that it must.
+    // When a server joins or leaves, the controller moves only the buckets that it must.
     table buckets {
         key = {
             meta.group: exact @name("group");
@@ -33,3 +35,5 @@ control Select(in headers_t hdr, inout metadata_t meta) {
         }
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -1,4 +1,6 @@
-// Decides what a packet may do. One that matches nothing here is ordinary traffic.
+// Works out what a packet is: a client's, a server's or the controller's, and for which group of
+// servers. It leaves the packet's role in the metadata, which tells each later control what to do.
+// A packet that matches nothing here is ordinary traffic.
 
 control Classify(
     inout headers_t hdr, inout metadata_t meta,
@@ -56,7 +58,7 @@ control Classify(
         meta.event = EVENT_FORGED;
     }
 
-    // Hosts may share a port and may forge an address, so both must match.
+    // Hosts may share a port, and a host may forge an address, so a server is known by both.
     table sender {
         key = {
             std.ingress_port: exact @name("port");
@@ -97,7 +99,8 @@ control Classify(
 
     // From the controller.
 
-    // A reclaim frees a request's entry just as its reply would, so it cannot hit another's.
+    // A reclaim names a request's key and frees its entry just as its reply would. So it can never
+    // free a slot that another request has taken since the controller looked.
     action accept_control(port_t port) {
         if (hdr.ctrl.op == CONTROL_RECLAIM) {
             meta.table_op = TABLE_RELEASE;
@@ -137,3 +140,5 @@ control Classify(
         }
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -236,3 +236,5 @@ struct metadata_t {
     address_t old_dst;
     bit<1> floods;            // so egress drops the sender's copy
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -76,3 +76,5 @@ parser IngressParser(
         transition accept;
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

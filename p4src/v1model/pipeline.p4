@@ -47,3 +47,5 @@ control EmitHeaders(packet_out packet, in headers_t hdr) {
 V1Switch(
     IngressParser(), NoVerify(), RackSched(), FinishCopy(), UpdateIpv4Checksum(), EmitHeaders()
 ) main;
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -1,5 +1,6 @@
 // RackSched for v1model: power-of-k over up to 16 servers.
-// Written by `racksched generate`; change the rack file rather than this.
+//
+// This is the program's outline. Each line of the `apply` below is one control, in its own file.
 
 #include <core.p4>
 #include <v1model.p4>
@@ -40,3 +41,5 @@ control RackSched(
 }
 
 #include "pipeline.p4"
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -1,4 +1,4 @@
-// The counts from which the controller judges each server's health.
+// Counts what each server is given and what it answers. The controller judges its health by these.
 
 #define LEAVING_BIT 1:1  // of the flags
 
@@ -41,3 +41,5 @@ control Tally(in headers_t hdr, inout metadata_t meta) {
         }
     }
 }
+
+// Written by `racksched generate`; change the rack file rather than this.

@@ -1,14 +1,17 @@
+"""`racksched generate`: writes a rack's P4 program to a folder."""
+
 import argparse
 from pathlib import Path
 
-from racksched.base.output import write_files
 from racksched.cli.display import print_json
 from racksched.cli.options import add_rack_options, add_target_option, rack_from
+from racksched.codegen.folder import write_program
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     add_rack_options(parser)
     add_target_option(parser, also=("xdp",))
     parser.add_argument("--out", type=Path, default=Path("p4"), help="the folder to write (p4)")
@@ -17,9 +20,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="lay it out as a p4lang/tutorials exercise, with topology and table entries",
     )
+    parser.add_argument(
+        "--force", action="store_true", help="replace files there that RackSched did not write"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
+    """Generate the program and write it. Returns the exit status."""
     rack = rack_from(args)
     program = generate(rack, rack.switch.target)
     files, target = program.files, args.target or program.target
@@ -34,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
         from racksched.switches.xdp.program import c_files
 
         files = {**files, **c_files(lower(files, ENTRY_FILE))}
-    write_files(args.out, files)
+    write_program(args.out, files, args.force)
     entry = str(args.out / ENTRY_FILE)
     if args.json:
         print_json({"target": target, "entry": entry, "files": sorted(files)})
