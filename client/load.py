@@ -108,6 +108,17 @@ def check_size(rack: Rack, options: LoadOptions) -> None:
         )
 
 
+def refuse_stock_traffic(rack: Rack) -> None:
+    """Raise InputError if a class of traffic is for a stock service."""
+    for traffic in rack.traffic:
+        if (service := rack.services[traffic.service]).is_stock:
+            raise rack.error(
+                "services",
+                f"{service.name} speaks {service.speaks}, and RackSched's clients do not; start "
+                "the rack with `racksched up`, and run its own client with `racksched exec c1`",
+            )
+
+
 def _draw_work(traffic: Traffic, rng: random.Random) -> list[float]:
     return [traffic.workload.draw_us(rng) for _ in range(traffic.steps)]
 
@@ -169,6 +180,7 @@ class LoadGenerator:
         self, rack: Rack, options: LoadOptions, sockets: Mapping[str, OpenSocket] | None = None
     ) -> None:
         """Load the rack's drivers. Raises InputError for traffic that Python cannot send."""
+        refuse_stock_traffic(rack)
         check_size(rack, options)
         refuse_native(traffic.driver for traffic in rack.traffic)
         self._rack = rack

@@ -16,7 +16,15 @@ from ctypes import byref
 from functools import cache
 from typing import IO, Any
 
-from racksched.client.load import LoadOptions, Observer, Offered, Outcome, check_size, schedule
+from racksched.client.load import (
+    LoadOptions,
+    Observer,
+    Offered,
+    Outcome,
+    check_size,
+    refuse_stock_traffic,
+    schedule,
+)
 from racksched.errors import HandlerError, InputError, RackSchedError
 from racksched.model.arrivals import ClosedLoop
 from racksched.model.rack import ClientHost, Rack, Traffic
@@ -60,6 +68,7 @@ class NativeLoad:
         spin: bool = False,
     ) -> None:
         """Build the C and the rack's drivers. Raises InputError for traffic that C cannot send."""
+        refuse_stock_traffic(rack)
         check_size(rack, options)
         if reason := native_load_problem(rack):
             raise InputError(reason)

@@ -1,3 +1,5 @@
+"""Lets `python -m racksched` stand for the `racksched` command."""
+
 import sys
 
 from racksched.cli.main import main

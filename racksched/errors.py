@@ -4,6 +4,9 @@ import difflib
 from collections.abc import Iterable
 from importlib.util import find_spec
 
+_LONGEST_QUOTE = 60
+_MOST_NAMES_LISTED = 24
+
 
 class RackSchedError(Exception):
     """Something ran and failed. The command line exits 1."""
@@ -30,20 +33,24 @@ class HandlerError(CallError):
 
 
 def quoted(text: str) -> str:
-    """User text, made safe and short enough for a one-line message."""
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    """Quote a user's text, made safe and short enough for a one-line message."""
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
+    """Return the message for a `name` that is not among the `valid` ones of its `kind`."""
     names = list(valid)
-    close = difflib.get_close_matches(name.lower()[:60], names, n=1)
+    close = difflib.get_close_matches(name.lower()[:_LONGEST_QUOTE], names, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
-    listed = ", ".join(names[:24]) + (", ..." if len(names) > 24 else "")
+    listed = ", ".join(names[:_MOST_NAMES_LISTED])
+    if len(names) > _MOST_NAMES_LISTED:
+        listed += ", ..."
     remedy = f"choose from {listed}" if names else "the rack file defines none"
     return f"unknown {kind} {quoted(name)}{hint}; {remedy}"
 
 
 def require_extra(module: str, extra: str) -> None:
+    """Raise RackSchedError, naming the package's `extra` to install, if `module` is missing."""
     if find_spec(module) is None:
         raise RackSchedError(
             f'this needs {module}; in your clone of RackSched run: pip install ".[{extra}]"'

@@ -7,10 +7,13 @@ its trace. A trace shows whether the request was split between servers, or ran t
 
 import math
 import os
+from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from racksched.protocol.journal import LINE
 from racksched.server_agent.journal import Happened, Line
@@ -18,7 +21,10 @@ from racksched.server_agent.journal import Happened, Line
 Key = tuple[int, int]  # a request's client ID and request ID
 # Looking up an enum's member costs more than the rest of a line's work.
 _STARTED, _HANDED_BACK = int(Happened.STARTED), int(Happened.HANDED_BACK)
+_ANSWERED = int(Happened.ANSWERED)
 _LINES_PER_READ = 256
+# Does what `Line._make` does, in half the time.
+_as_line: Callable[[tuple[Any, ...]], Line] = partial(tuple.__new__, Line)
 
 
 @dataclass(slots=True)
@@ -102,8 +108,8 @@ class _JournalReader:
         self._offset = 0
         self._reached = 0.0  # the time of the last line that was read
 
-    def read_past(self, moment: float) -> Iterator[Line]:
-        """Yield every line not yet read that was written by `moment`, and perhaps a few more.
+    def read_past(self, moment: float) -> Iterator[list[Line]]:
+        """Yield, in batches, the unread lines that were written by `moment`, and a few more.
 
         A native server reserves space ahead, which reads as lines with no time. They mark the end
         of a live journal. With an infinite `moment` they are skipped, since a server that was
@@ -115,23 +121,25 @@ class _JournalReader:
             while self._reached <= moment:
                 size = _LINES_PER_READ * LINE.size
                 if moment != math.inf:
-                    size = self._whole_lines(os.pread(file.fileno(), size, self._offset))
+                    size = _finished_bytes(os.pread(file.fileno(), size, self._offset))
                 # A line's time is written last. Reading again, after that time has been seen, is
                 # what makes sure that the rest of the line is there too.
                 data = os.pread(file.fileno(), size, self._offset)
                 if not (size := len(data) - len(data) % LINE.size):
                     return
                 self._offset += size
-                if lines := [Line._make(row) for row in LINE.iter_unpack(data[:size]) if row[-1]]:
+                if lines := [_as_line(row) for row in LINE.iter_unpack(data[:size]) if row[-1]]:
                     self._reached = lines[-1].time
-                    yield from lines
+                    yield lines
 
-    @staticmethod
-    def _whole_lines(data: bytes) -> int:
-        """Return how many bytes at the start of `data` are finished lines."""
-        rows = LINE.iter_unpack(data[: len(data) - len(data) % LINE.size])
-        times = [row[-1] for row in rows]
-        return LINE.size * (times.index(0) if 0 in times else len(times))
+
+def _finished_bytes(data: bytes) -> int:
+    """Return how many bytes at the start of `data` are lines that have their time."""
+
+    def is_blank(index: int) -> bool:
+        return not LINE.unpack_from(data, index * LINE.size)[-1]
+
+    return LINE.size * bisect_left(range(len(data) // LINE.size), True, key=is_blank)
 
 
 class Audit:
@@ -170,9 +178,13 @@ class Audit:
 
     def _read_past(self, moment: float) -> None:
         for server, reader in self._readers.items():
-            for line in reader.read_past(moment):
-                self._open[line.client_id, line.request_id].add(server, line)
+            for lines in reader.read_past(moment):
+                for line in lines:
+                    key = line.client_id, line.request_id
+                    # An answer to a request that has been judged, as lost, changes no finding.
+                    if line.happened != _ANSWERED or key in self._open:
+                        self._open[key].add(server, line)
 
     def _lines_of(self, server: str, keys: Container[Key]) -> Iterator[Line]:
-        lines = _JournalReader(self._journals[server]).read_past(math.inf)
-        return (line for line in lines if (line.client_id, line.request_id) in keys)
+        for lines in _JournalReader(self._journals[server]).read_past(math.inf):
+            yield from (line for line in lines if (line.client_id, line.request_id) in keys)

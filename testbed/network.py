@@ -1,4 +1,8 @@
-"""A handle, from outside, on a Mininet network inside private namespaces."""
+"""A handle, from outside, on a Mininet network inside private namespaces.
+
+The network is built by the namespaces' first process, `warden.py`. This side asks that process,
+over a Unix socket, to run commands and open sockets on the network's hosts.
+"""
 
 import json
 import os
@@ -13,7 +17,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 
-from racksched.base.localrpc import Channel, NobodyListening
+from racksched.base.localrpc import Channel, NobodyListening, call
 from racksched.errors import RackSchedError
 from racksched.testbed.wiring import Wiring
 
@@ -28,8 +32,9 @@ HELPERS = {
 
 
 def _environment() -> dict[str, str]:
-    """An ordinary user's PATH lacks the sbin folders."""
-    return {**os.environ, "PATH": f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"}
+    """Add to PATH the sbin folders, which an ordinary user's lacks, and this Python's own."""
+    folders = os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin", Path(sys.executable).parent
+    return {**os.environ, "PATH": os.pathsep.join(map(str, folders))}
 
 
 def find_program(name: str) -> str | None:
@@ -38,6 +43,7 @@ def find_program(name: str) -> str | None:
 
 
 def missing_packages() -> list[str]:
+    """Return the packages to install for the helpers that Mininet needs."""
     return [package for helper, package in HELPERS.items() if not find_program(helper)]
 
 
@@ -47,6 +53,7 @@ def _unshare() -> list[str]:
 
 
 def namespace_problem() -> str | None:
+    """Say why this user cannot make namespaces here, with the remedy, or return None."""
     if sys.platform != "linux" or not shutil.which("unshare"):
         return "the testbed needs Linux and its unshare; generate and simulate run anywhere"
     # Some kernels grant the namespace and then withhold every right in it, so use one.
@@ -68,16 +75,21 @@ def machine_problem() -> str | None:
 
 
 def check_machine() -> None:
+    """Raise RackSchedError if no testbed can start on this machine."""
     if problem := machine_problem():
         raise RackSchedError(problem)
 
 
 class Process:
-    """Runs on a host of the network in `folder`, or beside its switch. Ends with this object."""
+    """A command that runs inside a network. It is killed if this object, or our process, goes."""
 
     def __init__(
         self, folder: Path, host: str | None, command: Sequence[str], stdio: Sequence[int]
     ) -> None:
+        """Start `command` on `host` of the network in `folder`, or beside its switch for None.
+
+        `stdio` are its three standard descriptors. Raises InputError if it cannot be run.
+        """
         self._channel = Channel.open(folder / "network.sock")
         self._status: int | None = None
         request = {"op": "spawn", "host": host, "command": list(command), "folder": os.getcwd()}
@@ -89,6 +101,7 @@ class Process:
             raise
 
     def poll(self) -> int | None:
+        """Return its exit status, or None if it is still running."""
         if self._status is None:
             poller = select.poll()
             poller.register(self._channel.socket, select.POLLIN)
@@ -96,6 +109,7 @@ class Process:
         return self._status
 
     def wait(self) -> int:
+        """Wait for it to end. Return its exit status, or minus the signal that ended it."""
         if self._status is None:
             try:
                 self._status = int(self._channel.result()[0])
@@ -105,17 +119,26 @@ class Process:
         return self._status
 
     def renice(self, nice: int) -> None:
+        """Set the scheduling priority of the process and its children."""
         with suppress(OSError):
             self._channel.send({"nice": nice})
 
-    def stop(self, how: int = signal.SIGKILL) -> int:
+    def send_signal(self, how: int) -> None:
+        """Signal the process and its children."""
         with suppress(OSError):
             self._channel.send(int(how))
+
+    def stop(self, how: int = signal.SIGKILL) -> int:
+        """Signal it, wait for it to end, and return its exit status."""
+        self.send_signal(how)
         return self.wait()
 
 
 class Network:
+    """Hosts and links in namespaces of their own, which last until `close` or our own end."""
+
     def __init__(self, wiring: Wiring, folder: Path) -> None:
+        """Build `wiring`, with sockets and logs in `folder`. Raises RackSchedError if it cannot."""
         check_machine()
         self.folder = folder
         with suppress(NobodyListening):
@@ -146,15 +169,24 @@ class Network:
             raise
 
     def spawn(self, host: str | None, command: Sequence[str], log: Path) -> Process:
+        """Start `command` on `host`, or beside the switch for None, with its output in `log`."""
         with open(os.devnull) as nothing, log.open("a") as output:
             stdio = nothing.fileno(), output.fileno(), output.fileno()
             return Process(self.folder, host, command, stdio)
 
     def socket(self, host: str | None, family: int, kind: int, protocol: int) -> socket.socket:
-        """A socket that lives on `host`, for use from this process."""
+        """Return a socket that lives on `host`, for use from this process."""
         return open_socket(self.folder, host, family, kind, protocol)
 
+    def listening_ports(self, host: str, transport: str) -> list[int]:
+        """Return the `udp` or `tcp` ports on which something listens on `host`."""
+        ports: list[int] = call(
+            self.folder / "network.sock", "ports", host=host, transport=transport
+        )
+        return ports
+
     def close(self) -> None:
+        """End every process in the network, and remove its folder."""
         with suppress(BrokenPipeError):
             self._warden.__exit__(None, None, None)
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -163,6 +195,7 @@ class Network:
 def open_socket(
     folder: Path, host: str | None, family: int, kind: int, protocol: int
 ) -> socket.socket:
+    """Return a socket that lives on `host` of the network in `folder`."""
     channel = Channel.open(folder / "network.sock")
     with channel.socket:
         channel.send({"op": "socket", "host": host, "kind": [family, kind, protocol]})
@@ -170,5 +203,8 @@ def open_socket(
 
 
 def python_module(module: str) -> list[str]:
-    """-P keeps a user's own files in the current folder from shadowing anything."""
+    """Return the command that runs a module with this Python.
+
+    -P keeps a user's own files in the current folder from shadowing any module.
+    """
     return [sys.executable, "-P", "-m", module]

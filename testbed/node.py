@@ -1,4 +1,8 @@
-"""The main of each Python process in a testbed: ROLE FOLDER [ARGUMENT]."""
+"""The entry point of each Python process in a testbed.
+
+Its arguments are a role, the testbed's folder, and one word for the role. Each role imports only
+what it needs, since a rack may start hundreds of these.
+"""
 
 import logging
 import pickle
@@ -68,6 +72,7 @@ def _capture(setup: Setup, folder: Path, _: str) -> None:
 
 
 def main() -> None:
+    """Play the role that the arguments name, until killed."""
     role, folder, argument = sys.argv[1:]
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")
     setup = pickle.loads(Path(folder, "setup.pickle").read_bytes())

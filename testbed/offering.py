@@ -37,7 +37,10 @@ def offer(
     try:
         if setup.endpoints == "python":
             return run_precisely(LoadGenerator(rack, load, sockets).run(tick, observer))
+        # What Python makes beside native ends has no cycles, so collecting it is wasted time.
+        gc.disable()
         with on_own_core(CLIENTS, setup.spin), testbed.control_plane_in_background():
             return NativeLoad(rack, load, sockets, spin=setup.spin).run(tick, observer)
     finally:
+        gc.enable()
         gc.unfreeze()

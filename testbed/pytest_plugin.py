@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 @pytest.fixture
 def start_rack() -> Iterator[Callable[..., "RunningRack"]]:
-    """Starts a Mininet rack from a rack file or top-level keys, and stops it after the test."""
+    """Start a Mininet rack from a rack file or top-level keys, and stop it after the test.
+
+    `on` names the switch. With `agents=False`, the test starts the servers itself.
+    """
     from racksched.rackfile import load_rack
     from racksched.testbed.running import RunningRack
     from racksched.testbed.settings import Setup

@@ -6,25 +6,28 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from racksched.base.output import check_writable
-from racksched.client.load import LoadGenerator, LoadOptions, check_size
+from racksched.client.load import LoadGenerator, LoadOptions, check_size, refuse_stock_traffic
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.native import required
 from racksched.testbed.calibration import measure_pace
 from racksched.testbed.cores import can_spin
 from racksched.testbed.offering import Progress, offer
-from racksched.testbed.pacing import USUAL_PACE, choose_time_scale, stretch_timing
+from racksched.testbed.pacing import USUAL_PACE, choose_time_scale, shortest_mean_us, stretch_timing
 from racksched.testbed.recording import Recorder, Report, TakeRows, measure
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed, prepare
 
-# Sleeping and waking is precise enough for anything longer, and leaves the cores free.
+# The ends poll if the mean service time is below this. For longer ones, sleeping and waking is
+# precise enough, and leaves the cores free.
 _SPIN_BELOW_US = 4000
 _PCAP_MAGIC = bytes.fromhex("a1b2c3d4"), bytes.fromhex("d4c3b2a1")
 
 
 @dataclass(frozen=True)
 class RunOptions:
+    """How to run a rack. A `time_scale` or `endpoints` of None is chosen to suit the switch."""
+
     switch: str = "auto"
     duration: float = 10.0
     seed: int = 1
@@ -37,7 +40,7 @@ class RunOptions:
 
 
 def set_up(rack: Rack, options: RunOptions, most_packets: float = math.inf) -> Setup:
-    """Settles the switch, the ends and the time scale. `most_packets` are for each second."""
+    """Settle the switch, the ends and the time scale, with at most `most_packets` a second."""
     setup = prepare(
         Setup(
             rack,
@@ -49,8 +52,10 @@ def set_up(rack: Rack, options: RunOptions, most_packets: float = math.inf) -> S
             endpoints=options.endpoints,
         )
     )
+    if not rack.own_services:
+        return setup  # stock servers and clients cannot be slowed down
     if required(rack):
-        # Real handlers take the time that they take, and the cores.
+        # Handlers in C cannot be slowed down either, and they need the cores, so nothing polls.
         return replace(
             setup,
             time_scale=options.time_scale
@@ -58,10 +63,10 @@ def set_up(rack: Rack, options: RunOptions, most_packets: float = math.inf) -> S
         )
     if (scale := options.time_scale) is None:
         pace = measure_pace(setup.switch, setup.endpoints)
-        most_packets = min(most_packets, USUAL_PACE.packets if options.pcap else math.inf)
+        if options.pcap or setup.link_delays:  # every frame then passes through Python
+            most_packets = min(most_packets, USUAL_PACE.packets)
         scale = choose_time_scale(rack, options.transport, pace.at_most(most_packets))
-    shortest = min(each.workload.mean_us for each in rack.traffic)
-    spin = setup.switch == "xdp" and shortest * scale < _SPIN_BELOW_US and can_spin()
+    spin = setup.switch == "xdp" and shortest_mean_us(rack) * scale < _SPIN_BELOW_US and can_spin()
     return replace(setup, time_scale=scale, spin=spin)
 
 
@@ -71,6 +76,12 @@ def run_rack(
     on_progress: Progress = lambda _: None,
     on_rows: TakeRows | None = None,
 ) -> Report:
+    """Run the rack's traffic on a new testbed, and return the report.
+
+    `on_rows` gets a row for each request, as `--trace` writes them. Raises InputError for a rack
+    that cannot run, and RackSchedError if the testbed fails.
+    """
+    refuse_stock_traffic(rack)
     if options.pcap:
         check_writable(options.pcap, _PCAP_MAGIC)
         options.pcap.parent.mkdir(parents=True, exist_ok=True)

@@ -9,20 +9,22 @@ from racksched.testbed.testbed import Testbed
 
 
 class RunningRack:
+    """A rack that is up. `rack` is its model, with every default filled in."""
+
     def __init__(self, testbed: Testbed) -> None:
         self.rack = testbed.rack
         self._testbed = testbed
 
     def client(self, name: str | None = None) -> Client:
-        """A client in this process, with its sockets on that host."""
+        """Return a client in this process, with its sockets on that host or the first client."""
         name = name or self.rack.clients[0].name
         return Client(self.rack, name, open_socket=self._testbed.sockets(name))
 
     def server(self, name: str, handler: Handler, *, processes: bool = False) -> Server:
-        """Likewise a server, for a rack that was started with `agents=False`."""
+        """Return a server with its sockets on that host, in a rack started with `agents=False`."""
         sockets = self._testbed.sockets(name)
         return Server(self.rack, name, handler, processes=processes, open_socket=sockets)
 
     def status(self) -> dict[str, Any]:
-        """As `racksched status --json` prints it, with the ReqTable read just now."""
+        """Return what `racksched status --json` prints, with the ReqTable read just now."""
         return self._testbed.status(read_table=True)

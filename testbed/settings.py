@@ -1,4 +1,4 @@
-"""What the processes of one testbed share."""
+"""Everything that describes one testbed. It is pickled, so that each of its processes has it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ if TYPE_CHECKING:  # every agent imports this module, and would be slower to sta
 
 @dataclass(frozen=True)
 class Faults:
-    """The chance of each, for every packet on every link, in each direction."""
+    """The chance of each fault, for every packet on every link, in each direction."""
 
     loss: float = 0.05
     duplication: float = 0.02
@@ -25,6 +25,8 @@ class Faults:
 
 @dataclass(frozen=True)
 class Setup:
+    """A rack, and how to run it. `testbed.prepare` settles a `switch` of auto, and the ends."""
+
     rack: Rack
     switch: str = "auto"
     time_scale: float = 1.0
@@ -38,7 +40,7 @@ class Setup:
     sabotage: tuple[str, str] | None = None
     endpoints: str | None = None  # python or native; None leaves it to the switch
     spin: bool = False  # native ends poll, and take a core each
-    # Native servers share one process, but for these. A drill may stop them, or make them ill.
+    # Native servers share one process, except these, which can then be stopped or given a fault.
     apart: tuple[str, ...] = ()
     planted_faults: Mapping[str, PlantedFault] = field(default_factory=dict)
 
@@ -54,6 +56,7 @@ class Setup:
         return {s.name: rack.link_delay_of(s) * self.time_scale / 1e6 for s in rack.servers}
 
     def sabotaged(self, program: "Program") -> "Program":
+        """Return the program with `sabotage` done. Raises RackSchedError if it changes nothing."""
         if not self.sabotage:
             return program
         files = {name: text.replace(*self.sabotage) for name, text in program.files.items()}

@@ -1,4 +1,8 @@
-"""Loses, duplicates and reorders RackSched packets on every link, and logs what it did."""
+"""Sits in the testbed's links, to delay frames and to lose, duplicate or reorder them.
+
+It does in user space what netem would, since many kernels lack that. It logs each fault, so that a
+drill can tell whether a request's own faults explain what happened to it.
+"""
 
 import heapq
 import random
@@ -8,24 +12,26 @@ import time
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn, TextIO
 
 from racksched.base.frames import open_interface, receive_frame
 from racksched.protocol import wire
 from racksched.testbed.settings import Faults, Setup
 from racksched.testbed.wiring import wire_up
 
-_HEADER_AT = 14 + 20 + 8
+_HEADER_AT = 14 + 20 + 8  # after the Ethernet, IPv4 and UDP headers
 
 
 class Fault(NamedTuple):
+    """What the shim did to one packet of a request."""
+
     kind: str  # lost, duplicated or delayed
     to_switch: bool
     packet_type: int
 
 
 def decide(faults: Faults, rng: random.Random) -> tuple[str, list[float]]:
-    """What happens to one packet, and how long each copy of it is held."""
+    """Draw what happens to one packet. Return the fault's kind, and how long to hold each copy."""
     draw = rng.random()
     if draw < faults.loss:
         return "lost", []
@@ -36,37 +42,49 @@ def decide(faults: Faults, rng: random.Random) -> tuple[str, list[float]]:
     return "", [0.0]
 
 
-def run_shim(setup: Setup, log: Path) -> None:
-    assert setup.faults
-    selector = selectors.DefaultSelector()
-    for names in wire_up(setup).shims:
+class _Direction(NamedTuple):
+    """One way through one link."""
+
+    source: socket.socket
+    sink: socket.socket
+    to_switch: bool
+    delay: float
+    rng: random.Random
+
+
+def _inject_fault(faults: Faults, way: _Direction, frame: bytes, log: TextIO) -> list[float]:
+    """Return how long to hold each copy of a frame. Only RackSched's packets meet faults."""
+    try:
+        header, _ = wire.decode(frame[_HEADER_AT:])
+    except wire.MalformedPacket:
+        return [0.0]
+    kind, holds = decide(faults, way.rng)
+    if kind:
+        print(header.client_id, header.request_id, kind, int(way.to_switch), header.type, file=log)
+    return holds
+
+
+def run_shim(setup: Setup, log_path: Path) -> NoReturn:
+    """Carry the frames of every link that has a shim, until killed."""
+    # Unlike epoll, select can wait for less than a millisecond.
+    selector = selectors.SelectSelector()
+    for host_name, switch_name, delay in wire_up(setup).shims:
+        names = host_name, switch_name
         host_side, switch_side = map(open_interface, names)
         for source, sink in ((host_side, switch_side), (switch_side, host_side)):
-            rng = random.Random(f"{setup.seed}/{names}/{source is host_side}")
-            selector.register(
-                source, selectors.EVENT_READ, (source, sink, source is host_side, rng)
-            )
-    held: list[tuple[float, int, socket.socket, bytes]] = []
+            to_switch = source is host_side
+            rng = random.Random(f"{setup.seed}/{names}/{to_switch}")
+            way = _Direction(source, sink, to_switch, delay, rng)
+            selector.register(source, selectors.EVENT_READ, way)
+    held: list[tuple[float, int, socket.socket, bytes]] = []  # a heap, by the time to send
     order = count()
-    with log.open("a", buffering=1) as record:
+    with log_path.open("a", buffering=1) as log:
         while True:
             for key, _ in selector.select(held[0][0] - time.monotonic() if held else None):
-                source, sink, to_switch, rng = key.data
-                frame, delays = receive_frame(source), [0.0]
-                with suppress(wire.MalformedPacket):
-                    header, _ = wire.decode(frame[_HEADER_AT:])
-                    kind, delays = decide(setup.faults, rng)
-                    if kind:
-                        what = (
-                            header.client_id,
-                            header.request_id,
-                            kind,
-                            int(to_switch),
-                            header.type,
-                        )
-                        print(*what, file=record)
-                for delay in delays:
-                    heapq.heappush(held, (time.monotonic() + delay, next(order), sink, frame))
+                way = key.data
+                frame, due = receive_frame(way.source), time.monotonic() + way.delay
+                for hold in _inject_fault(setup.faults, way, frame, log) if setup.faults else [0]:
+                    heapq.heappush(held, (due + hold, next(order), way.sink, frame))
             while held and held[0][0] <= time.monotonic():
                 _, _, sink, frame = heapq.heappop(held)
                 with suppress(OSError):
@@ -74,7 +92,7 @@ def run_shim(setup: Setup, log: Path) -> None:
 
 
 def read_faults(log: Path) -> dict[tuple[int, int], list[Fault]]:
-    """By client and request ID."""
+    """Return the faults in a shim's log, by client ID and request ID."""
     faults: dict[tuple[int, int], list[Fault]] = {}
     for line in log.read_text().split("\n")[:-1]:
         client, request, kind, to_switch, packet_type = line.split()

@@ -1,4 +1,4 @@
-"""Builds a wiring with Mininet. Runs only inside the testbed's own namespaces."""
+"""Builds a `Wiring` with Mininet. The warden calls it, inside the testbed's own namespaces."""
 
 import resource
 import socket
@@ -23,21 +23,27 @@ _HOST_SETUP = (
 
 
 def build(wiring: dict[str, Any]) -> tuple[Any, dict[str, int]]:
-    """The network, and for each host the process that holds its namespace."""
+    """Make the hosts and links of a `Wiring`, given as a dictionary.
+
+    Return Mininet's network, and for each host the ID of the process that holds its namespace.
+    """
+    # Mininet imports distutils. From Python 3.12, only importing setuptools provides that.
     if find_spec("distutils") is None:
         import setuptools  # type: ignore[import-untyped]  # noqa: F401
     from mininet.net import Mininet
     from mininet.node import Node
 
+    # Mininet holds several descriptors for each host.
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 1 << 16), most))
+    # Without IPv6, hosts send no neighbour discovery of their own accord.
     quiet = f"echo 1 > {_NO_IPV6}" if Path(_NO_IPV6).exists() else "true"
     # Mininet.init() would raise limits for the whole machine.
     Mininet.inited = True
     network = Mininet(controller=None, build=False)
     switch = network.addHost("switch", cls=Node, inNamespace=False)
     switch.cmd(quiet)
-    # A veth takes the frames that XDP redirects only if it has this.
+    # A veth takes the frames that XDP redirects only if it has GRO on.
     gro = "on" if wiring["xdp"] else "off"
     pids, nodes = {}, []
     for index, (name, address, mac, far_end) in enumerate(wiring["hosts"]):
@@ -50,7 +56,7 @@ def build(wiring: dict[str, Any]) -> tuple[Any, dict[str, int]]:
         if (output := node.waitOutput()).split()[-1:] != ["configured"]:
             raise RackSchedError(f"a host could not be set up: {output}")
     _join(wiring["cables"], wiring["bridges"])
-    # With these on, libpcap sizes BMv2's buffer for huge frames, and it holds very few.
+    # With segmentation offloads on, libpcap sizes BMv2's buffer for huge frames, so it holds few.
     for _, name in socket.if_nameindex():
         offloads = ["tso", "off", "gso", "off", "txvlan", "off", "gro", gro]
         subprocess.run(["ethtool", "-K", name, *offloads], capture_output=True)
@@ -58,6 +64,7 @@ def build(wiring: dict[str, Any]) -> tuple[Any, dict[str, int]]:
 
 
 def _join(cables: list[list[str]], bridges: dict[str, list[str]]) -> None:
+    """Make the veth pairs and Linux bridges that sit between the hosts and the switch."""
     lines = ["link set lo up"]
     for one, other in cables:
         lines += [f"link add {one} up type veth peer name {other}", f"link set {other} up"]

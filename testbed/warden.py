@@ -22,23 +22,32 @@ from racksched.errors import InputError, RackSchedError
 from racksched.testbed.topology import build
 
 _CLONE_NEWNET = 0x40000000
+# As /proc shows them: TCP_LISTEN, and TCP_CLOSE, which is a bound UDP socket with no peer.
+_LISTENING_STATES = {"tcp": "0A", "udp": "07"}
 
 
 class Warden:
+    """Answers the calls that `network.Network` makes from outside the namespaces."""
+
     def __init__(self, pids: dict[str, int], environment: dict[str, str]) -> None:
+        """`pids` has a process in each host's namespace. Every command gets `environment`."""
         self._environment = environment
         self._pids = pids
 
     def answer(self, call: Call) -> Any:
+        """Open a socket, list the listening ports, or run a command until it ends."""
         if call.request["op"] == "socket":
             self._enter(call.request["host"])
             with socket.socket(*call.request["kind"]) as made:
                 call.channel.send({"result": None}, [made.fileno()])
             return None
+        if call.request["op"] == "ports":
+            self._enter(call.request["host"])
+            return _listening_ports(call.request["transport"])
         return self._spawn(call)
 
     def _enter(self, host: str | None) -> None:
-        """Each call has its own thread, and a network namespace belongs to a thread."""
+        """Move this thread to `host`. Each call has a thread of its own, so no other moves."""
         if host is None:
             return
         if host.lower() not in self._pids:
@@ -67,6 +76,7 @@ class Warden:
                 os.close(descriptor)
 
         def relay_signals() -> None:
+            # The caller sends signals' numbers and changes of priority. Its going means SIGKILL.
             message: Any = None
             while message != signal.SIGKILL:
                 try:
@@ -84,6 +94,18 @@ class Warden:
         return process.wait()
 
 
+def _listening_ports(transport: str) -> list[int]:
+    """Read them from the kernel's tables of this thread's sockets, over IPv4 and IPv6."""
+    ports = []
+    for table in Path("/proc/thread-self/net").glob(f"{transport}*"):
+        if table.name in (transport, f"{transport}6"):
+            for row in table.read_text().splitlines()[1:]:
+                _, local, _, state, *_ = row.split()
+                if state == _LISTENING_STATES[transport]:
+                    ports.append(int(local.rpartition(":")[2], 16))
+    return ports
+
+
 def _renice(leader: int, nice: int) -> None:
     os.setpriority(os.PRIO_PGRP, leader, nice)
     # Where sessions are scheduled as groups, only this counts between them.
@@ -91,6 +113,7 @@ def _renice(leader: int, nice: int) -> None:
 
 
 def main() -> None:
+    """Build the wiring that arrives on standard input, and serve until that input ends."""
     folder = Path(sys.argv[1])
     try:
         network, pids = build(wiring := json.loads(sys.stdin.readline()))

@@ -1,3 +1,5 @@
+"""`racksched client`: sends the rack's traffic from this host, and prints the report."""
+
 import argparse
 import os
 import socket
@@ -8,6 +10,7 @@ from racksched.cli.report import conclude
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     options.add_rack_options(parser)
     parser.add_argument("--host", help="which of the rack's clients this is (the first)")
     options.add_traffic_options(parser)
@@ -18,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Send this client's share of the traffic. Return 1 if a request was lost or failed."""
     from racksched.client.load import LoadGenerator, LoadOptions
     from racksched.client.native import NativeLoad
     from racksched.client.summary import Summary

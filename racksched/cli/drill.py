@@ -1,3 +1,5 @@
+"""`racksched drill`: runs a rack with one fault, and prints which promises held."""
+
 import argparse
 from pathlib import Path
 
@@ -8,6 +10,7 @@ from racksched.cli.report import conclude
 from racksched.errors import InputError, require_extra
 from racksched.rackfile.kinds import seconds
 
+# The keys of `testbed.drills.DRILLS`, which is too slow to import for `--help`.
 NAMES = (
     "loss",
     "server-crash",
@@ -24,6 +27,7 @@ NAMES = (
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     parser.add_argument("drill", choices=NAMES)
     options.add_rack_options(parser)
     options.add_traffic_options(parser)
@@ -42,6 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the drill. Return 1 if a promise broke."""
     from racksched.testbed.drills import DRILLS
     from racksched.testbed.run import RunOptions
 
@@ -69,6 +74,7 @@ def run(args: argparse.Namespace) -> int:
 
         plot_timeline(report.offered, drill.events, args.drill, args.plot)
     status = conclude(rack, report.figures, args.json)
-    for promise, held in () if args.json else report.figures["promises"].items():
-        print(f"{'held ' if held else 'BROKE'}  {promise}")
+    if not args.json:
+        for promise, held in report.figures["promises"].items():
+            print(f"{'held ' if held else 'BROKE'}  {promise}")
     return status

@@ -1,3 +1,5 @@
+"""`racksched exec`: runs a command on a host of the rack that `racksched up` keeps up."""
+
 import argparse
 import signal
 
@@ -7,12 +9,14 @@ from racksched.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     add_name_option(parser)
     parser.add_argument("host", help="a server's or client's name")
     parser.add_argument("words", nargs=argparse.REMAINDER, metavar="COMMAND ...")
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the command with our own input and output. Return its exit status, as a shell would."""
     from racksched.testbed.network import Process
 
     if not args.words:

@@ -1,3 +1,5 @@
+"""`racksched init`: writes the example rack file, to start from."""
+
 import argparse
 from importlib.resources import files
 from pathlib import Path
@@ -9,11 +11,13 @@ from racksched.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     parser.add_argument("path", nargs="?", type=Path, default=Path("rack.yaml"))
     add_json_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Write the file. Raises InputError if it exists."""
     if args.path.exists():
         raise InputError(f"{args.path} exists already; name another file")
     write_file(args.path, (files("racksched.examples") / "rack.yaml").read_bytes())

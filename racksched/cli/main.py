@@ -44,6 +44,8 @@ COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises InputError in place of printing its usage, and points out a misspelt flag."""
+
     _words: Sequence[str] = ()
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
@@ -72,7 +74,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser(configured: Sequence[str]) -> argparse.ArgumentParser:
-    """Only the `configured` subcommands are imported."""
+    """Return the parser of the whole command. Only the `configured` subcommands are imported."""
     parser = _Parser(
         prog="racksched", description="Schedule requests over a rack from its P4 switch."
     )
@@ -102,12 +104,14 @@ def _dispatch(words: list[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line. Return 0 when done, 1 if it ran and failed, and 2 for bad input."""
     words = list(sys.argv[1:] if arguments is None else arguments)
-    # So that a SIGTERM tidies up as Ctrl-C does.
+    # Turn SIGTERM into an exception, so that it tidies up as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         return _dispatch(words)
     except BrokenPipeError:
+        # The reader has gone, as `head` does. Python's last flush must not fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (RackSchedError, OSError) as error:
@@ -117,4 +121,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print_json({"error": message})
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        return 130
+        return 128 + signal.SIGINT

@@ -10,16 +10,19 @@ SWITCH_NAMES = {"bmv2": "BMv2", "builtin": "the built-in switch", "xdp": "XDP"}
 
 
 def milliseconds(microseconds: float | None) -> str | None:
+    """Format a latency in milliseconds, to about three figures."""
     if microseconds is None:
         return None
     return f"{microseconds / 1000:.{3 if microseconds < 1000 else 2 if microseconds < 1e4 else 1}f}"
 
 
 def stretching(scale: float) -> str:
+    """Describe a time scale, for the title of a table."""
     return "at true speed" if scale == 1 else f"time is stretched {scale:g} times"
 
 
 def print_figures(figures: dict[str, Any]) -> None:
+    """Print a report as tables: each class of traffic, each server's share, and the counts."""
     classes = figures["classes"]
     counts = ("sent", "completed", "lost", "refused")
     where = f", emulated on {SWITCH_NAMES[figures['switch']]}" if "switch" in figures else ""

@@ -1,3 +1,5 @@
+"""`racksched run`: sends a rack its traffic in a testbed, and prints the report."""
+
 import argparse
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,6 +10,7 @@ from racksched.cli.report import conclude
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     options.add_rack_options(parser)
     options.add_traffic_options(parser)
     options.add_switch_option(parser)
@@ -20,6 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    """Run the rack. Return 1 if the report has a problem, such as a lost request."""
     from racksched.experiments.trace import trace_file
     from racksched.testbed.run import RunOptions, run_rack
 

@@ -16,17 +16,18 @@ from racksched.testbed.recording import Report
 from racksched.testbed.settings import Faults, Setup
 from racksched.testbed.shim import Fault, read_faults
 
-# Longer than any packet is on its way, even on a busy machine.
+# Seconds. No packet is on its way for longer, even on a busy machine.
 _IN_FLIGHT = 0.25
 
 
 class Loss(Drill):
-    """The remedy is the marked retry."""
+    """Every link loses, duplicates and reorders packets. The remedy is the marked retry."""
 
     zeros = ("lost",)
     most_packets = 2000  # the shim is Python
 
     def prepare(self, setup: Setup) -> Setup:
+        """Put faults on the links. Without the remedy, the first retry would come too late."""
         deadline = setup.rack.timing.deadline
         setup = with_timing(setup, retry=deadline / 25 if self.remedy else deadline)
         return replace(setup, faults=Faults())
@@ -36,9 +37,11 @@ class Loss(Drill):
         return read_faults(self.testbed.folder / "faults.log")
 
     def is_stray(self, key: Key, trace: Trace) -> bool:
+        """Look for the cause among the faults that the shim logged for this request."""
         return explains_stray(self._faults.get(key, []), trace)
 
     def judge(self, report: Report) -> None:
+        """Check that every kind of fault happened, and that only strays ran twice."""
         kinds = {fault.kind for faults in self._faults.values() for fault in faults}
         self.promises["packets were lost, duplicated and reordered"] = len(kinds) == 3
         twice = (trace for trace in report.traces.values() if trace.ran_twice)
@@ -46,7 +49,10 @@ class Loss(Drill):
 
 
 def explains_stray(faults: list[Fault], trace: Trace) -> bool:
-    """A packet may stray only if a fault made it reach the switch while it had no entry."""
+    """Whether a request's own `faults` explain each packet that reached a second server.
+
+    A packet may stray only if a fault made it reach the switch while its request had no entry.
+    """
     home = trace.server or trace.lines[0][0]
     arrivals = [line for server, line in trace.where(Happened.RECEIVED) if server != home]
     answers = [line.time for _, line in trace.where(Happened.ANSWERED)]
@@ -68,12 +74,13 @@ def explains_stray(faults: list[Fault], trace: Trace) -> bool:
 
 
 class ServerCrash(Drill):
-    """The remedy is the controller's health check."""
+    """A server is killed, and later restarted. The remedy is the controller's health check."""
 
     zeros = ("lost",)
     fewest_servers = 2
 
     def prepare(self, setup: Setup) -> Setup:
+        """Pick the victim. Without the remedy, the controller never gives up on a silent server."""
         self._victim = setup.rack.servers[len(setup.rack.servers) // 2].name
         setup = replace(setup, apart=(self._victim,))
         setup = with_timing(
@@ -85,6 +92,7 @@ class ServerCrash(Drill):
         return int(self.server_status(self._victim)["packets"])
 
     def script(self) -> Iterator[float]:
+        """Kill the server, see that the switch stops sending to it, and restart it."""
         yield 0.2
         self.testbed.kill(f"agent {self._victim}")
         self._crashed = self.mark(f"{self._victim} crashes")
@@ -96,25 +104,29 @@ class ServerCrash(Drill):
         self._restarted = self.mark(f"{self._victim} restarts")
 
     def is_cut_off(self, outcome: Outcome, trace: Trace, started: float) -> bool:
+        """Excuse what the victim held, and what was sent before its death could be noticed."""
         early = [name for name, line in trace.lines if line.time < self._crashed]
         blind = self._crashed - _IN_FLIGHT <= started + outcome.due <= self._crashed + 1
         return self._victim in early or (blind and not trace.is_split)
 
     def judge(self, report: Report) -> None:
+        """Check that the server was used again."""
         returned = arrivals(report, self._victim, self._restarted, time.monotonic())
         self.promises["it got requests again once it had restarted"] = returned > 0
 
 
 class SwitchRestart(Drill):
-    """The remedy is the controller's reconnection."""
+    """The switch is killed, and later restarted. The remedy is the controller's reconnection."""
 
     zeros = ("lost",)
 
     def prepare(self, setup: Setup) -> Setup:
+        """Give each request a few retries."""
         self._back = 0.0
         return with_timing(setup, retry=setup.rack.timing.deadline / 3)
 
     def script(self) -> Iterator[float]:
+        """Kill and restart the switch, and note when it has its program again."""
         yield 0.2
         if not self.remedy:
             self.testbed.kill("controller")
@@ -130,19 +142,22 @@ class SwitchRestart(Drill):
                 return
 
     def is_cut_off(self, outcome: Outcome, trace: Trace, started: float) -> bool:
+        """Excuse requests that were under way while the switch was gone."""
         back = self._back or self._stopped
         return started + outcome.ended >= self._stopped and started + outcome.due <= back
 
     def judge(self, report: Report) -> None:
+        """Check that the new switch was programmed."""
         self.promises["the controller programmed the new switch"] = bool(self._back)
 
 
 class ControllerRestart(Drill):
-    """The remedy is adoption."""
+    """The controller is killed and restarted. The remedy is to adopt the switch's tables."""
 
     fewest_servers = 4
 
     def script(self) -> Iterator[float]:
+        """Drain a server, restart the controller, and see that it knows of the drain."""
         drained = self.setup.rack.servers[0].name
         yield 0.15
         self.testbed.control("drain", server=drained)
@@ -161,6 +176,7 @@ class ControllerRestart(Drill):
         )
 
     def judge(self, report: Report) -> None:
+        """Check that requests were answered while there was no controller."""
         start, outcomes = report.offered.started, report.offered.outcomes
         meanwhile = (
             o for o in outcomes if self._gone < start + o.due < start + o.ended < self._back
@@ -171,18 +187,24 @@ class ControllerRestart(Drill):
 
 
 class Reconfigure(Drill):
-    """The remedy is the ReqTable: without room there, requests go by the hash, which moves."""
+    """Servers leave and return between the packets of requests.
+
+    The remedy is the ReqTable. Without room there, requests go by their hash, and a change of
+    membership moves the hash's buckets.
+    """
 
     fewest_servers = 6
     packet_gap = 0.04
 
     def prepare(self, setup: Setup) -> Setup:
-        self._times: list[float] = []
+        """Pick the two servers. Without the remedy, the table has only two slots."""
+        self._times: list[float] = []  # when each change began, and when it was done
         servers = setup.rack.servers
         self._removed, self._drained = servers[len(servers) // 2].name, servers[0].name
-        return setup if self.remedy else with_rack(setup, req_table=ReqTable(1, 2))
+        return setup if self.remedy else with_rack(setup, req_table=ReqTable(stages=1, slots=2))
 
     def script(self) -> Iterator[float]:
+        """Remove one server and drain another, and then add each back."""
         changes = ("remove", "drain", "add", "add")
         servers = (self._removed, self._drained) * 2
         for fraction, change, server in zip(
@@ -194,6 +216,7 @@ class Reconfigure(Drill):
             self._times.append(time.monotonic())
 
     def judge(self, report: Report) -> None:
+        """Check that the changes fell inside requests, and that each took effect."""
         received = (
             [line.time for _, line in t.where(Happened.RECEIVED)] for t in report.traces.values()
         )
@@ -210,13 +233,15 @@ class Reconfigure(Drill):
 
 
 class Overflow(Drill):
-    """The remedy is the hash fallback."""
+    """The ReqTable is far too small. The remedy is to fall back on the request's hash."""
 
     def prepare(self, setup: Setup) -> Setup:
-        setup = with_rack(setup, req_table=ReqTable(3, 16))
+        """Shrink the table. Without the remedy, a packet with no slot goes by the policy."""
+        setup = with_rack(setup, req_table=ReqTable(stages=3, slots=16))
         by_policy = "server = meta.fallback[ID_BITS]", "server = meta.choice[ID_BITS] & SERVER_MASK"
         return setup if self.remedy else replace(setup, sabotage=by_policy)
 
     def judge(self, report: Report) -> None:
+        """Check that the table really overflowed."""
         report.figures["overflows"] = self.testbed.status()["overflows"]
         self.promises["requests overflowed the table"] = report.figures["overflows"] > 0
