@@ -5,14 +5,20 @@ NEWEST := $(VENV)/newest
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 # $(call need,COMMAND,PACKAGE) is the package, if the command is missing.
-need = $(if $(shell PATH="$$PATH:/usr/sbin:/sbin" command -v $(1)),,$(2))
+need = $(if $(shell PATH="$$PATH:/usr/sbin:/sbin:$(BIN)" command -v $(1)),,$(2))
 TESTBED_PACKAGES = $(call need,ip,iproute2) $(call need,ifconfig,net-tools) \
 	$(call need,ethtool,ethtool) $(call need,mnexec,mininet) $(call need,unshare,util-linux)
 XDP_PACKAGES = $(call need,clang,clang) $(call need,cc,gcc) \
 	$(if $(wildcard /usr/include/bpf/bpf_helpers.h),,libbpf-dev)
 TEST_PACKAGES = $(call need,tshark,tshark) $(call need,openssl,openssl) $(XDP_PACKAGES) \
 	$(call need,ping,iputils-ping) $(call need,pkg-config,pkg-config) $(call need,c++,g++) \
-	$(if $(wildcard /usr/include/rocksdb/c.h),,librocksdb-dev)
+	$(if $(wildcard /usr/include/rocksdb/c.h),,librocksdb-dev) $(STOCK_CLIENTS)
+STOCK_CLIENTS = $(call need,dig,bind9-dnsutils) $(call need,dnsperf,dnsperf) \
+	$(call need,curl,curl) $(call need,wrk,wrk)
+# These are unpacked in the virtual environment, not installed, so that none starts on this machine.
+TEST_SERVERS = $(call need,nsd,nsd) $(call need,nginx,nginx) $(call need,memcached,memcached) \
+	$(call need,chronyd,chrony)
+BENCH_SERVERS = $(call need,dnsdist,dnsdist) $(call need,haproxy,haproxy) $(call need,nft,nftables)
 KERNEL_PACKAGES = $(call need,qemu-system-x86_64,qemu-system-x86) $(call need,cpio,cpio) \
 	$(call need,bpftool,bpftool) $(call need,clang-14,clang-14) $(call need,clang-19,clang-19) \
 	$(if $(wildcard /usr/share/doc/busybox-static),,busybox-static)
@@ -99,11 +105,13 @@ p4src: $(VENV)/base
 demo-packages:
 	$(call install_packages,$(TESTBED_PACKAGES) $(if $(SUDO),,$(XDP_PACKAGES)))
 
-test-packages:
+test-packages: | $(BIN)/pip
 	$(call install_packages,$(TESTBED_PACKAGES) $(TEST_PACKAGES))
+	-@tests/support/unpack-servers $(VENV) $(TEST_SERVERS)
 
 bench-packages: test-packages
 	$(call install_packages,$(BENCH_PACKAGES))
+	@tests/support/unpack-servers $(VENV) $(BENCH_SERVERS)
 
 lint-packages:
 	$(call install_packages,$(LINT_PACKAGES))
