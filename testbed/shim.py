@@ -52,13 +52,19 @@ class _Direction(NamedTuple):
     rng: random.Random
 
 
-def _inject_fault(faults: Faults, way: _Direction, frame: bytes, log: TextIO) -> list[float]:
-    """Return how long to hold each copy of a frame. Only RackSched's packets meet faults."""
+def _inject_fault(setup: Setup, way: _Direction, frame: bytes, log: TextIO) -> list[float]:
+    """Return how long to hold each copy of a frame.
+
+    Only RackSched's packets meet faults, unless the rack has stock services, whose packets could
+    look like anything.
+    """
+    if not setup.faults:
+        return [0.0]
     try:
         header, _ = wire.decode(frame[_HEADER_AT:])
     except wire.MalformedPacket:
-        return [0.0]
-    kind, holds = decide(faults, way.rng)
+        return decide(setup.faults, way.rng)[1] if setup.rack.stock_services else [0.0]
+    kind, holds = decide(setup.faults, way.rng)
     if kind:
         print(header.client_id, header.request_id, kind, int(way.to_switch), header.type, file=log)
     return holds
@@ -83,7 +89,7 @@ def run_shim(setup: Setup, log_path: Path) -> NoReturn:
             for key, _ in selector.select(held[0][0] - time.monotonic() if held else None):
                 way = key.data
                 frame, due = receive_frame(way.source), time.monotonic() + way.delay
-                for hold in _inject_fault(setup.faults, way, frame, log) if setup.faults else [0]:
+                for hold in _inject_fault(setup, way, frame, log):
                     heapq.heappush(held, (due + hold, next(order), way.sink, frame))
             while held and held[0][0] <= time.monotonic():
                 _, _, sink, frame = heapq.heappop(held)
