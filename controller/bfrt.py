@@ -10,8 +10,8 @@ import random
 import socket
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from itertools import chain, islice
 from pathlib import Path
@@ -34,7 +34,9 @@ from racksched.tables.ports import Ports
 PROGRAM_NAME = "racksched"
 _MESSAGES = "bfrt_grpc.bfruntime_pb2"
 _CELLS_PER_READ = 1024
-_SHORTEST_FRAME = 64
+_SHORTEST_FRAME, _LONGEST_FRAME = 64, 16384
+_IPV4_ETHERTYPE = 0x0800
+_LOOK_FOR_CLOSE = 0.5  # seconds
 _DEPLOY = "run `racksched deploy`, then restart run_switchd.sh"
 
 
@@ -291,16 +293,31 @@ class BfrtDevice:
             for name in self._table(register).info.data_dict
         }
 
-    def _send(self, frame: bytes) -> None:
+    def send_frame(self, frame: bytes) -> None:
+        """Send a frame on the CPU port's interface, which `bring_up` has opened."""
         assert self._cpu
         try:
             self._cpu.send(frame.ljust(_SHORTEST_FRAME, b"\0"))
         except OSError as error:
             raise SwitchLost(f"the CPU port's interface failed: {error.strerror}") from None
 
+    def receive_frames(self, receive: Callable[[bytes], None]) -> None:
+        """Read IPv4 frames from the CPU port's interface until the connection is closed."""
+        cpu = self._cpu
+        assert cpu
+        cpu.bind((cpu.getsockname()[0], _IPV4_ETHERTYPE))
+        cpu.settimeout(_LOOK_FOR_CLOSE)
+
+        def listen() -> None:
+            while cpu.fileno() >= 0:
+                with suppress(OSError):  # a time-out, or an interface that is down for now
+                    receive(cpu.recv(_LONGEST_FRAME))
+
+        threading.Thread(target=listen, daemon=True).start()
+
     def registers(self, program: Program) -> BulkRegisters:
         """Return registers that are read through the driver."""
-        return BulkRegisters(program.plan, self._read_register, self._send)
+        return BulkRegisters(program.plan, self._read_register, self.send_frame)
 
     def close(self) -> None:
         """End the connection. The switch goes on as it is."""

@@ -7,16 +7,18 @@ connection. It has no threads or timers; `daemon` calls it, and tests call it on
 
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from racksched.codegen.contract import Event
 from racksched.codegen.generate import Program, generate
 from racksched.controller.changes import changed_settings, reasons_for_new_program
 from racksched.controller.device import Device, Leaf
 from racksched.controller.health import Health
+from racksched.controller.probes.questions import Target, targets_of
 from racksched.controller.saved_state import SavedState
+from racksched.controller.status import Observed, report
 from racksched.controller.sweep import StaleFinder
 from racksched.controller.tally import read_heard, read_work
 from racksched.controller.tree_resets import TreeResets
@@ -25,8 +27,6 @@ from racksched.model.rack import Rack
 from racksched.tables import entries
 from racksched.tables.membership import Member, Membership, State, admit, follow_rack
 from racksched.tables.ports import Ports
-
-_RESULTS = ("served", "failed", "refused", "expired", "handed_back")
 
 
 def _program_for(rack: Rack, capacity: int | None, target: str) -> Program:
@@ -60,6 +60,8 @@ class Controller:
         self._clock = clock
         self._lock = threading.RLock()
         self._stale = StaleFinder()
+        self._probe_targets: set[Target] = set()
+        self._probe_reports: deque[tuple[Target, str | None]] = deque()
         self._ports = device.find_ports(rack)
         self.program = self._ensure_program(remembered, replace_program)
         plan = self.program.plan
@@ -123,6 +125,7 @@ class Controller:
         for batch in entries.writes(installed, wanted):
             self.device.write_table(*batch)
         self._installed, self._interrupted = wanted, False
+        self._probe_targets = targets_of(self.rack, membership)
         self._tree.follow(self._tree_workers(wanted))
 
     def _tree_workers(self, tables: entries.Tables) -> dict[Leaf, int]:
@@ -222,15 +225,27 @@ class Controller:
                 self._sync()
             return {"changes": changes, "needs_new_program": reasons, "applied": applied}
 
+    def probe_targets(self) -> set[Target]:
+        """Return the stock servers that should be probed now. This never blocks."""
+        return self._probe_targets
+
+    def report_probe(self, target: Target, failure: str | None) -> None:
+        """Keep a probe's outcome for the next health check. This never blocks."""
+        self._probe_reports.append((target, failure))
+
     def check_health(self) -> None:
         """Read the switch's counters, take servers out or let them back, and write the result."""
         heard = read_heard(self.device)
         with self._lock:
             now, membership = self._clock(), self.membership
-            before = dict(membership.members), membership.all_unheard, membership.shares
+            while self._probe_reports:
+                target, failure = self._probe_reports.popleft()
+                if member := membership.at(target.address):
+                    self._health.probes.record(target.service, member, failure)
+            before = membership.snapshot()
             self._health.check(now, self.rack, membership, heard, lambda: read_work(self.device))
-            shares = self._health.shares(now, self.rack, membership)
-            if self._interrupted or before != (membership.members, membership.all_unheard, shares):
+            membership.shares = self._health.shares(now, self.rack, membership)
+            if self._interrupted or membership.snapshot() != before:
                 self._sync()
             else:
                 self._tree.repeat()
@@ -272,44 +287,23 @@ class Controller:
 
         `read_table` counts the ReqTable's entries now, rather than as of the last sweep.
         """
-        plan = self.program.plan
         with self._lock:
             members = sorted(self.membership.members.values(), key=lambda member: member.id)
             explained = self._health.explain(self._clock(), self.rack, self.membership)
-        queues = [queue.name for queue in self.rack.queues]
-        counts = self.device.read_counter("forward.events")
-        delivered = self.device.read_counter("forward.delivered")
-        heard, work = read_heard(self.device), read_work(self.device)
+            services_failing_open = self._health.probes.failing_open
+        loads = self._loads(members)
+        servers = [
+            Observed(member, load, {}, explained[member.id])
+            for member, load in zip(members, loads, strict=True)
+        ]
         return {
-            "policy": plan.policy,
+            "policy": self.program.plan.policy,
             "adopted": self.adopted,
             "switch": self.device.describe(),
             "links_down": self.links_down(),
-            "failing_open": self._health.failing_open,
-            "servers": [
-                {
-                    "name": member.name,
-                    "address": member.address,
-                    "state": str(member.state),
-                    "load": dict(zip(queues, loads, strict=True)),
-                    "packets": delivered[member.id],
-                    "heard": sum(heard[member.id]),
-                    "requests": work[member.id].requests,
-                    "results": {name: getattr(work[member.id], name) for name in _RESULTS},
-                    **explained[member.id],
-                }
-                for member, loads in zip(members, self._loads(members), strict=True)
-            ],
-            "slots": sum(plan.stage_sizes),
+            "failing_open": self._health.failing_open or bool(services_failing_open),
+            "services_failing_open": services_failing_open,
+            "slots": sum(self.program.plan.stage_sizes),
             "entries": len(self.registers.taken_slots()) if read_table else self.occupancy,
-            "overflows": counts[Event.OVERFLOW],
-            "reclaimed": counts[Event.RECLAIMED],
-            "no_server": delivered[0],
-            "drops": {
-                "no_server": delivered[0],
-                "rejected": counts[Event.REJECTED],
-                "unroutable": counts[Event.UNROUTABLE],
-                "filtered": counts[Event.FILTERED],
-            },
-            "packets": {event.name.lower(): counts[event] for event in Event},
+            **report(self.rack, self.program.plan, self.device, servers),
         }

@@ -1,7 +1,7 @@
 """Runs a controller for as long as it is wanted, through restarts of the switch.
 
 The daemon connects, stands by until it is the primary, and then makes a `Controller` and drives
-it: health checks on one thread, sweeps on another, and operators' commands on a Unix socket. If
+it: health checks, sweeps and probes each on a thread, and operators' commands on a Unix socket. If
 the switch is lost, it starts again from connecting.
 """
 
@@ -17,6 +17,7 @@ from typing import Any
 from racksched.base.localrpc import Call, RpcServer
 from racksched.controller.controller import Controller
 from racksched.controller.device import Device, SwitchLost
+from racksched.controller.probes.prober import probing
 from racksched.controller.saved_state import SavedState, read_state, write_state
 from racksched.controller.takeover import KEEPALIVE_INTERVAL, STANDBY_POLL, PrimaryWatch
 from racksched.errors import RackSchedError
@@ -173,26 +174,30 @@ class Daemon:
                 RpcServer(self._admin_socket, self._answer),
             ):
                 self._on_ready()
-                self._check_health_until_stopped(device)
+                while not self._stop.is_set():
+                    self._check_health_with(self._in_charge())
         finally:
             with self._commanding:
                 controller, self._controller = self._in_charge(), None
             self._rack, self._remembered = controller.rack, controller.membership
 
-    def _check_health_until_stopped(self, device: Device) -> None:
-        pause = self._rack.timing.heartbeat
-        while not self._stop.wait(pause):
-            began = time.monotonic()
-            if not device.is_primary():
-                raise SwitchLost("another controller has taken over")
-            with self._checking:
-                controller = self._in_charge()
-                controller.check_health()
-                controller.finish_departures()
-            # The check's own time is part of the interval, so that a slow switch does not delay
-            # the verdict on a dead server. Half of the interval is always left for other work.
-            interval = controller.rack.timing.heartbeat
-            pause = max(interval - (time.monotonic() - began), interval / 2)
+    def _check_health_with(self, controller: Controller) -> None:
+        """Return once the daemon is stopped, or a new program has brought a new controller."""
+        device, pause = controller.device, controller.rack.timing.heartbeat
+        with probing(controller.rack, device, controller.probe_targets, controller.report_probe):
+            while not self._stop.wait(pause):
+                began = time.monotonic()
+                if not device.is_primary():
+                    raise SwitchLost("another controller has taken over")
+                with self._checking:
+                    if controller is not self._controller:
+                        return
+                    controller.check_health()
+                    controller.finish_departures()
+                # The check's own time is part of the interval, so that a slow switch does not
+                # delay the verdict on a dead server. Half is always left for other work.
+                interval = controller.rack.timing.heartbeat
+                pause = max(interval - (time.monotonic() - began), interval / 2)
 
     def _sweep_pause(self) -> float:
         controller = self._controller

@@ -4,7 +4,7 @@
 methods may raise `SwitchLost`, or `RackSchedError` if the switch refuses something.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from racksched.codegen.contract import Entries, Key
@@ -113,6 +113,12 @@ class Device(Protocol):
 
     def read_counter(self, counter: str) -> list[int]:
         """Return the packets that each of a counter's cells has counted."""
+
+    def send_frame(self, frame: bytes) -> None:
+        """Send a frame into the switch from its CPU port."""
+
+    def receive_frames(self, receive: Callable[[bytes], None]) -> None:
+        """From now on, call `receive` on another thread with each IPv4 frame for the CPU port."""
 
     def registers(self, program: Program) -> Registers:
         """Return the way to the running program's registers."""

@@ -1,8 +1,9 @@
 """Takes servers out and lets them back, from what the switch has counted.
 
-Three modules supply the verdicts: `liveness` says who is dead, `outliers` who does worse than its
-peers, and `slow_start` who is still warming up. This one turns them into members' states. It does
-no I/O; the controller reads the counters and writes the tables.
+Four modules supply the verdicts: `liveness` says whose heartbeats have stopped, `probes` which
+stock servers do not answer, `outliers` who does worse than its peers, and `slow_start` who is still
+warming up. This one turns them into members' states. It does no I/O; the controller reads the
+counters and writes the tables.
 """
 
 import logging
@@ -13,6 +14,7 @@ from typing import Any
 
 from racksched.controller.liveness import Liveness, back_off
 from racksched.controller.outliers import Outliers, Peers
+from racksched.controller.probes.results import ProbeResults
 from racksched.controller.slow_start import SlowStart
 from racksched.controller.tally import Heard, Work
 from racksched.model.rack import Rack
@@ -46,6 +48,7 @@ class Health:
     def __init__(
         self, membership: Membership, heard: Sequence[Heard], work: Sequence[Work]
     ) -> None:
+        self.probes = ProbeResults()
         self._heard, self._work = heard, work
         self._calm_polls = _CALM_POLLS
         self._served_at = -math.inf
@@ -70,11 +73,12 @@ class Health:
 
         `read_work` is slow, so it is called only at some polls.
         """
-        members, before, self._heard = membership.members, self._heard, heard
-        leaving = {s for s in members if heard[s].leaving > before[s].leaving}
-        spoke = {s for s in members if heard[s].staying > before[s].staying} - leaving
+        members, agents = membership.members, _with_agents(rack, membership)
+        before, self._heard = self._heard, heard
+        leaving = {s for s in agents if heard[s].leaving > before[s].leaving}
+        spoke = {s for s in agents if heard[s].staying > before[s].staying} - leaving
         was_open = self.failing_open
-        self._liveness.hear(now, members, spoke, leaving)
+        self._liveness.hear(now, agents, spoke, leaving)
         self._ejections = {s: record for s, record in self._ejections.items() if s in members}
         self._calm_polls += 1
         in_doubt = self.failing_open or self._outliers.is_alert or membership.shares
@@ -83,17 +87,29 @@ class Health:
             self._judge_work(now, rack, membership, read_work())
 
         watched = membership.having(State.ACTIVE, State.DOWN, State.STOPPING, State.EJECTED)
-        dead = self._liveness.dead(now, rack, set(watched))
+        silent = self._liveness.dead(now, rack, watched.keys() & agents)
         membership.all_unheard = self._liveness.all_unheard
+        stock_groups = _stock_groups(rack)
+        down_pairs = self.probes.down_pairs(rack, membership)
         for server, member in watched.items():
+            if member.groups & stock_groups:
+                # Each of its services is judged apart, and the server is down when all are.
+                if server in silent:
+                    down_pairs |= {(group, server) for group in member.groups - stock_groups}
+                is_down = all((group, server) in down_pairs for group in member.groups)
+                is_back = member.state == State.DOWN or server in silent
+            else:
+                is_down = server in silent
+                is_back = member.state == State.DOWN and self.failing_open
             if server in leaving:
                 _move(membership, server, State.STOPPING)
-            elif server in dead:
+            elif is_down:
                 _move(membership, server, State.DOWN)
             elif member.state == State.EJECTED:
                 self._end_ejection_if_due(now, rack, membership, server)
-            elif server in spoke or (member.state == State.DOWN and self.failing_open):
+            elif server in spoke or is_back:
                 _move(membership, server, State.ACTIVE)
+        membership.down_pairs = down_pairs
         if self.failing_open != was_open:
             lost = "no heartbeat gets through, so silent servers stay in: failing open"
             log.warning(lost if self.failing_open else "no longer failing open")
@@ -115,6 +131,9 @@ class Health:
         verdicts = self._outliers.observe(
             now, work, peers, on_trial, rack.health, rack.timing.deadline
         )
+        stock = peers.keys() - _with_agents(rack, membership)
+        for server in self._outliers.losing_requests(now, peers, stock, rack):
+            verdicts.setdefault(server, "unanswered")
         for server, reason in verdicts.items():
             if _may_eject(rack, membership, server):
                 record = self._ejections.setdefault(server, _Ejections())
@@ -150,7 +169,7 @@ class Health:
     def explain(self, now: float, rack: Rack, membership: Membership) -> dict[int, dict[str, Any]]:
         """Return, for `status`, why each server gets less than its full share or is in doubt."""
         unheard = self._liveness.silent(now, rack) if self.failing_open else set()
-        explained = {}
+        stock_groups, explained = _stock_groups(rack), {}
         for server, member in membership.members.items():
             record = self._ejections.get(server, _Ejections())
             reason, share, retry_in = _REASONS.get(member.state), 0.0, None
@@ -158,14 +177,39 @@ class Health:
                 reason, retry_in = record.reason, round(max(record.until - now, 0), 3)
             elif member.state == State.ACTIVE:
                 share = membership.shares.get(server, 1.0)
-                reason = "warming" if share < 1 else "unheard" if server in unheard else None
+                if share < 1:
+                    reason = "warming"
+                elif server in unheard:
+                    reason = "unheard"
+            elif member.state == State.DOWN and member.groups & stock_groups:
+                reason = "probe"
             explained[server] = {
                 "reason": reason,
                 "share": share,
                 "retry_in": retry_in,
                 "ejections": record.total,
+                "down_for": sorted(
+                    rack.groups[group].name
+                    for group in member.groups
+                    if (group, server) in membership.down_pairs
+                ),
+                "probes": self.probes.explain(rack, member),
             }
         return explained
+
+
+def _stock_groups(rack: Rack) -> set[int]:
+    return {group.id for group in rack.groups if rack.services[group.service].is_stock}
+
+
+def _with_agents(rack: Rack, membership: Membership) -> set[int]:
+    """Return the servers that run RackSched's own protocol, and so send heartbeats."""
+    stock_groups = _stock_groups(rack)
+    return {
+        server
+        for server, member in membership.members.items()
+        if not stock_groups or member.groups - stock_groups
+    }
 
 
 def _move(membership: Membership, server: int, state: State, detail: str = "") -> None:

@@ -1,9 +1,10 @@
 """Finds the servers whose results are worse than their peers', beyond chance.
 
-A server is "failing" if it answers with errors, and "hung" if it does not answer at all. Either is
-judged against the other servers of its groups over the same time, so a bad request that fails
-everywhere condemns nobody. The test is a likelihood ratio: how much better two success rates
-explain the counts than one shared rate does. `health` decides what to do with the verdicts.
+A server is "failing" if it answers with errors, and "hung" if it does not answer at all. A stock
+server can also leave most of its requests "unanswered". Each is judged against the other servers of
+its groups over the same time, so a bad request that fails everywhere condemns nobody. The test is a
+likelihood ratio: how much better two success rates explain the counts than one shared rate does.
+`health` decides what to do with the verdicts.
 """
 
 import math
@@ -13,7 +14,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from racksched.controller.tally import Work
-from racksched.model.rack import Health
+from racksched.model.rack import Health, Rack
 
 # Thresholds for the log-likelihood ratio. Chance reaches the first about once in a million tests.
 # A stall is tested only once in a deadline, and costs callers more, so 1 in 2,000 will do.
@@ -77,6 +78,7 @@ class Outliers:
         self._before = self._work = work
         self._suspicions: dict[int, _Suspicion] = {}
         self._stalls: dict[int, _Stall] = {}
+        self._period_began, self._period_start = -math.inf, work  # for `losing_requests`
         self.is_alert = False  # a strike has just been counted
         self.failing_alone: set[int] = set()  # failing while their peers were given nothing
 
@@ -105,6 +107,28 @@ class Outliers:
             if self._is_hung(now, server, groups, server in on_trial, settings, deadline):
                 verdicts[server] = "hung"
         return verdicts
+
+    def losing_requests(
+        self, now: float, peers: Mapping[int, Peers], servers: Collection[int], rack: Rack
+    ) -> list[int]:
+        """Return the `servers` that answered far fewer of their requests than their peers did.
+
+        An overloaded agent refuses requests, but a stock server drops them without a word. Call
+        this after `observe`. It judges one deadline's counts at a time, and between those finds
+        nobody.
+        """
+        if now - self._period_began < rack.timing.deadline:
+            return []
+        start = self._period_start
+        self._period_began, self._period_start = now, self._work
+        losing = []
+        for server in servers:
+            own = _by_answers(self._work[server].since(start[server]))
+            if own.bad >= rack.health.min_requests and self._is_worse(
+                own, peers[server], start, _by_answers, rack.health, _SURELY_FAILING
+            ):
+                losing.append(server)
+        return losing
 
     def _fails_alone(self, server: int, groups: Peers) -> bool:
         latest = self._work[server].since(self._before[server])

@@ -208,6 +208,14 @@ class P4RuntimeDevice:
             counts[entity.counter_entry.index.index] = entity.counter_entry.data.packet_count
         return counts
 
+    def send_frame(self, frame: bytes) -> None:
+        """Send a frame as a packet-out."""
+        self._session.send_packet(frame)
+
+    def receive_frames(self, receive: Callable[[bytes], None]) -> None:
+        """Give `receive` each packet-in that is no control packet."""
+        self._session.on_other_frame = receive
+
     def registers(self, program: Program) -> PacketRegisters:
         """Return registers that are reached by control packets."""
         return PacketRegisters(program.plan, self._control.exchange)

@@ -7,7 +7,7 @@ write: the primary. `p4runtime` makes its calls and sends its packets through a 
 import queue
 import random
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,11 +16,14 @@ from typing import Any
 import grpc
 
 from racksched.base.p4runtime import code_pb2, open_stub, p4runtime_pb2, status_pb2
+from racksched.codegen.contract import CONTROL_ETHERTYPE
 from racksched.controller.device import SwitchLost
 from racksched.errors import InputError, RackSchedError
 
 DEVICE_ID = 0
 _ANSWER_TIMEOUT = 5.0
+_ETHERTYPE_BYTES = slice(12, 14)
+_CONTROL_ETHERTYPE = CONTROL_ETHERTYPE.to_bytes(2)
 # A switch answers a read of a whole table in one message, which can pass gRPC's 4 MiB.
 _OPTIONS = [("grpc.max_receive_message_length", -1)]
 
@@ -51,6 +54,8 @@ class Session:
     """
 
     def __init__(self, address: str, tls: Tls | None) -> None:
+        # Gets the frames from the CPU port that are no control packets, on the listener's thread.
+        self.on_other_frame: Callable[[bytes], None] = lambda frame: None
         self._address = address
         # Newcomers join below any primary, and rise only into a vacancy.
         self._election = 0, random.SystemRandom().getrandbits(63) + 1
@@ -79,8 +84,11 @@ class Session:
     def _listen(self) -> None:
         with suppress(grpc.RpcError):
             for message in self._stream:
-                if inbox := self._inboxes.get(message.WhichOneof("update")):
-                    inbox.put(message)
+                kind, frame = message.WhichOneof("update"), message.packet.payload
+                if kind == "packet" and frame[_ETHERTYPE_BYTES] != _CONTROL_ETHERTYPE:
+                    self.on_other_frame(frame)
+                elif kind in self._inboxes:
+                    self._inboxes[kind].put(message)
         for inbox in self._inboxes.values():
             inbox.put(None)
 
@@ -150,7 +158,7 @@ class Session:
         self._outbox.put(request)
 
     def receive_packet(self, timeout: float) -> bytes | None:
-        """Return the next frame from the CPU port, or None after `timeout` seconds."""
+        """Return the next control packet from the switch, or None after `timeout` seconds."""
         packet = self._receive("packet", timeout)
         return None if packet is None else bytes(packet.payload)
 

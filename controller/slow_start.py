@@ -37,12 +37,15 @@ class SlowStart:
             self._ramps |= {server: (now, work[server]) for server in active.keys() - self._active}
         self._active = active
         workers = {server.address: server.workers for server in rack.servers}
+        # A stock server's `workers` is only a weight, so its backlog does not show it to be full.
+        with_agents = {name for service in rack.own_services for name in service.servers}
         duration, shares = rack.health.slow_start, {}
         for server, (began, before) in self._ramps.items():
             if not duration or server not in active or active[server].groups & short:
                 continue
             age = now - began
-            if work[server].since(before).backlog >= workers.get(active[server].address, 1):
+            member, backlog = active[server], work[server].since(before).backlog
+            if member.name in with_agents and backlog >= workers.get(member.address, 1):
                 # Lost packets also look like a backlog, so this cannot go on for ever.
                 if age < duration + rack.timing.deadline:
                     shares[server] = 0.0

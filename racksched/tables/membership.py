@@ -48,6 +48,8 @@ class Membership:
         self.capacity = capacity
         self.members = {member.id: member for member in members}
         self.shares: dict[int, float] = {}  # of the servers that are being eased in
+        # The (group, server) pairs in which one service is down, though its host may be up.
+        self.down_pairs: set[tuple[int, int]] = set()
         self.all_unheard = False  # the servers are in only because the rack fails open
         # (group, server) -> when the last request that it was given there has ended.
         self._lingering: dict[tuple[int, int], float] = {}
@@ -74,7 +76,12 @@ class Membership:
     def schedulable(self, group: int) -> list[int]:
         """Return who gets the group's new requests. An ejected server is better than none."""
         for state in (State.ACTIVE, State.EJECTED):
-            if found := [n for n, member in self.having(state).items() if group in member.groups]:
+            found = [
+                server
+                for server, member in self.having(state).items()
+                if group in member.groups and (group, server) not in self.down_pairs
+            ]
+            if found:
                 return sorted(found)
         return []
 
@@ -88,7 +95,7 @@ class Membership:
         pairs = {(g, member.id) for member in self.members.values() for g in member.groups}
         return {
             (group, server)
-            for group, server in pairs | self._lingering.keys()
+            for group, server in (pairs - self.down_pairs) | self._lingering.keys()
             if self.members[server].state != State.DOWN
         }
 
@@ -115,10 +122,18 @@ class Membership:
             "or load a program with more spare_servers"
         )
 
-    def expire(self, now: float) -> bool:
-        """Forget whatever has finished leaving, and tell whether anything has."""
+    def departing(self, now: float) -> set[tuple[int, int]]:
+        """Return the (group, server) pairs that were left long enough ago to be forgotten."""
+        return {pair for pair, quiet_at in self._lingering.items() if quiet_at <= now}
+
+    def expire(self, now: float, connected: Collection[tuple[int, int]] = ()) -> bool:
+        """Forget whatever has finished leaving, and tell whether anything has.
+
+        The (group, server) pairs in `connected` still have connections, which have no deadline.
+        """
         before = len(self._lingering), len(self.members)
-        self._lingering = {pair: end for pair, end in self._lingering.items() if end > now}
+        for pair in self.departing(now).difference(connected):
+            del self._lingering[pair]
         busy = {server for _, server in self._lingering}
         self.members = {
             number: member
@@ -127,10 +142,15 @@ class Membership:
         }
         return before != (len(self._lingering), len(self.members))
 
+    def snapshot(self) -> object:
+        """Return a value that differs after any change that a health check can make."""
+        return dict(self.members), dict(self.shares), set(self.down_pairs), self.all_unheard
+
     def copy(self) -> "Membership":
         """Return a copy on which a change can be tried."""
         twin = Membership(self.capacity, self.members.values())
         twin._lingering = dict(self._lingering)
+        twin.down_pairs = set(self.down_pairs)
         return twin
 
 

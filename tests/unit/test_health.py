@@ -243,3 +243,27 @@ def test_a_server_that_has_answered_since_its_trial_gets_the_usual_patience():
     rack.servers["s2"].hangs = True
     rack.run(3, 20)
     assert rack.out() == {}
+
+
+def test_with_ejection_off_a_failing_server_is_never_rested_either():
+    rack = VirtualRack(policy="least-outstanding", workers=[1, 8, 1, 1], health={"max_ejected": 0})
+    rack.servers["s2"].failure_share = 1
+    assert share(rack.run(2, 40), "s2") == 1
+
+
+def test_a_locality_of_one_server_does_not_shield_it_from_ejection():
+    rack = VirtualRack(localities=[{"name": "near", "servers": ["s2"]}])
+    rack.servers["s2"].failure_share = 1
+    rack.run(2, 80)
+    assert rack.out() == {"s2": "failing"}
+
+
+@pytest.mark.parametrize(("fault", "unfinished"), [(None, 1), ("dies", 0), ("is unheard", 1)])
+def test_a_drained_server_holds_its_requests_unless_it_is_known_to_be_dead(fault, unfinished):
+    rack = VirtualRack()
+    home = rack.switch.request(9000)
+    rack.controller.drain(home)
+    rack.servers[home].is_up = fault != "dies"
+    rack.heartbeats_pass = fault != "is unheard"
+    rack.run(1)
+    assert rack.controller.unfinished(home) == unfinished

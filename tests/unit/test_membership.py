@@ -47,3 +47,15 @@ def test_applying_a_file_brings_back_a_leaving_server_but_not_a_drained_one(memb
     membership.set_state(3, State.LEAVING, quiet_at=5)
     follow_rack(membership, rack_with(), PORTS, quiet_at=5)
     assert membership.schedulable(0) == [2, 3]
+
+
+def test_a_second_apply_does_not_remove_a_leaving_server_again(membership):
+    assert follow_rack(membership, rack_with(servers=2), PORTS, quiet_at=5)
+    assert follow_rack(membership, rack_with(servers=2), PORTS, quiet_at=9) == []
+
+
+def test_a_removed_server_is_kept_for_as_long_as_it_has_connections(membership):
+    membership.set_state(3, State.LEAVING, quiet_at=5)
+    assert (membership.departing(4), membership.departing(5)) == (set(), {(0, 3)})
+    assert not membership.expire(900, connected={(0, 3)}) and (0, 3) in membership.routable()
+    assert membership.expire(901) and 3 not in membership.members

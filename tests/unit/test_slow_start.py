@@ -59,3 +59,9 @@ def test_a_growing_share_moves_buckets_only_to_the_joiner():
         before, rows = rows, rebalance_with_shares(rows, [1, 2, 3, 4], {4: tenths / 10}, 128, 1)
         assert {new for old, new in zip(before, rows, strict=True) if new != old} == {(4,)}
         assert abs(rows.count((4,)) - 3.2 * tenths) < 1
+
+
+def test_a_joiner_can_be_drained_while_it_is_warming():
+    rack = joined(50)
+    rack.controller.drain("s4")
+    assert share(rack.run(1, 50), "s4") == 0
