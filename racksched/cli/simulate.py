@@ -78,7 +78,11 @@ def settings_from(args: argparse.Namespace) -> Settings:
 
 
 def model_rack_from(args: argparse.Namespace, without: Sequence[str] = ()) -> Rack:
-    rack = options.rack_from(args, without)
+    rack = options.rack_with(
+        options.description_from(args),
+        {options.full_name(k): v for k, v in options.keys_from(args).items()},
+        without,
+    )
     if args.link_delay_us is not None:
         rack = replace(rack, link_delay_us=args.link_delay_us)
     scheduler = rack.scheduler

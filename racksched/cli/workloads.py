@@ -1,11 +1,19 @@
-"""Says what was read for each class of traffic."""
+"""Says what was read for each class of traffic: its service times, and any file of arrivals."""
 
-from dataclasses import asdict
+import math
 from typing import Any
 
 from racksched.cli.display import note
-from racksched.model.rack import Rack
+from racksched.experiments.inputs import (
+    file_warnings,
+    name_of_arrivals,
+    replayed_file,
+    workloads_of,
+)
+from racksched.model.arrivals import Poisson
+from racksched.model.rack import Rack, Traffic
 from racksched.model.workload import Workload
+from racksched.readers.arrivals import ArrivalFile
 
 _FORMS = {
     "samples": "samples",
@@ -19,48 +27,72 @@ _FORMS = {
 
 def workloads_json(rack: Rack) -> dict[str, dict[str, Any]]:
     """The value of the JSON key `workloads`."""
-    return {each.name: _facts(each.workload) for each in rack.traffic}
+    return workloads_of(rack)
 
 
-def print_workloads(rack: Rack, as_json: bool) -> None:
-    """A line for each class, unless the output is JSON. Warnings go to standard error."""
+def print_workloads(rack: Rack, as_json: bool, warn: bool = True) -> None:
+    """Print lines for each class, unless the output is JSON. Warnings go to standard error."""
     for each in () if as_json else rack.traffic:
-        label = f"Workload of {each.name}" if rack.traffic[1:] else "Workload"
-        print(f"{label}: {_sentence(each.workload)}", flush=True)
-    readings = [each.workload.reading for each in rack.traffic if each.workload.reading]
-    for warning in dict.fromkeys(text for reading in readings for text in reading.warnings):
+        whose = f" of {each.name}" if len(rack.traffic) > 1 else ""
+        print(f"Workload{whose}: {_about_workload(each.workload)}", flush=True)
+        if file := replayed_file(each):
+            print(f"Arrivals{whose}: {_about_file(file, each, rack)}", flush=True)
+        elif not isinstance(each.arrivals, Poisson):
+            print(f"Arrivals{whose}: {name_of_arrivals(each.arrivals)}", flush=True)
+    for warning in file_warnings(rack) if warn else ():
         note(f"warning: {warning}")
 
 
-def _facts(workload: Workload) -> dict[str, Any]:
-    named: dict[str, Any] = {
-        "form": workload.name.partition("(")[0],
-        "column": None,
-        "unit": "us",
-        "count": None,
-        "warnings": [],
-    }
-    return {
-        "workload": workload.name,
-        **(asdict(workload.reading) if workload.reading else named),
-        "mean_us": round(workload.mean_us, 9),
-        "p50_us": workload.quantile_us(0.5),
-        "p99_us": workload.quantile_us(0.99),
-    }
+def _column(heading: str) -> str:
+    return f"column {heading if heading.isdigit() else repr(heading)}"
 
 
-def _sentence(workload: Workload) -> str:
-    facts = _facts(workload)
-    figures = ", ".join(f"{key} {facts[f'{key}_us']:.6g} µs" for key in ("mean", "p50", "p99"))
+def _unit(unit: str, assumed: bool) -> str:
+    return f"in {unit} (assumed)" if assumed else f"in {unit}"
+
+
+def _about_workload(workload: Workload) -> str:
+    figures = (
+        f"mean {round(workload.mean_us, 9):.6g} µs, p50 {workload.quantile_us(0.5):.6g} µs, "
+        f"p99 {workload.quantile_us(0.99):.6g} µs"
+    )
     if not (reading := workload.reading):
         return f"{workload.name}; {figures}"
-    column = reading.column if reading.column.isdigit() else repr(reading.column)
     parts = [
         f"{workload.name} read as {_FORMS[reading.form]}",
-        f"column {column}",
-        f"in {reading.unit}{' (assumed)' * reading.unit_assumed}",
+        _column(reading.column),
+        _unit(reading.unit, reading.unit_assumed),
         f"{reading.count:,} requests" if reading.count else f"{reading.rows:,} points",
     ]
     if reading.summary_rows:
         parts.append(f"summary rows left out: {reading.summary_rows}")
     return f"{', '.join(parts)}; {figures}"
+
+
+def _about_file(file: ArrivalFile, traffic: Traffic, rack: Rack) -> str:
+    reading = file.reading
+    times = [
+        f"{name_of_arrivals(traffic.arrivals)} read as {reading.form}",
+        _column(reading.column),
+    ]
+    if reading.form != "dates":
+        times.append(_unit(reading.unit, reading.unit_assumed))
+    if reading.reordered:
+        times.append("put in order")
+    if reading.summary_rows:
+        times.append(f"summary rows left out: {reading.summary_rows}")
+    parts = [", ".join(times)]
+    if reading.service_column:
+        parts.append(
+            f"service times from {_column(reading.service_column)}, in {reading.service_unit}"
+        )
+    if reading.class_column and file.chosen_class is not None:
+        parts.append(
+            f"class {file.classes[file.chosen_class]!r} of {_column(reading.class_column)}"
+        )
+    elif len(file.classes) > 1:
+        parts.append(f"its {len(file.classes)} classes taken together")
+    pace = f"{file.count:,} requests in {file.span_us / 1e6:.6g} s, {file.rate_rps:,.6g} a second"
+    if not math.isclose(rack.arrival_rate(traffic), file.rate_rps):
+        pace += f", replayed at {rack.arrival_rate(traffic):,.6g}"
+    return "; ".join([*parts, pace])

@@ -21,6 +21,8 @@ from racksched.model.stock import (
 )
 from racksched.model.workload import Workload
 
+ParameterValue = bool | int | float | str
+
 DEFAULT_L4_PORT = 7420
 MAX_SERVERS = 256
 POLICIES = (
@@ -228,6 +230,7 @@ class Rack:
     hand_backs: int
     link_delay_us: float  # one way, between the switch and a server
     custom_select: Path | None
+    parameters: tuple[tuple[str, ParameterValue], ...] = ()  # that a policy file reads, by name
     one_armed: bool
     on_host: bool = False  # `deployment: host`
     translated_ports: range = DEFAULT_TRANSLATED_PORTS  # a host's source ports towards servers
@@ -244,6 +247,8 @@ class Rack:
     events: tuple[Event, ...] = ()
     folder: Path  # what paths in the rack file are relative to
     sources: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+    # The `rackfile.description.Description` that built it, from which a sweep builds its variants.
+    description: object = field(default=None, compare=False, repr=False)
 
     @property
     def workers(self) -> int:

@@ -1,9 +1,11 @@
 """A class's `arrivals`: its keys, and the model that they describe."""
 
-from dataclasses import dataclass
+import difflib
+from dataclasses import dataclass, fields
 
 from racksched.model.arrivals import Arrivals, Bursts, ClosedLoop, Constant, Poisson, Profile
 from racksched.rackfile.kinds import (
+    TEXT,
     Kind,
     Schema,
     Section,
@@ -13,8 +15,9 @@ from racksched.rackfile.kinds import (
     microseconds,
     number,
 )
-from racksched.rackfile.nodes import Node
-from racksched.rackfile.quantities import run_time
+from racksched.rackfile.nodes import Node, canonical
+from racksched.rackfile.quantities import TIME_UNIT, run_time
+from racksched.readers.arrivals import FORMS, ArrivalHints
 
 # The keys that each kind takes.
 _KEYS = {
@@ -24,6 +27,7 @@ _KEYS = {
     "steps": ("loads",),
     "ramp": ("loads",),
     "closed": ("callers", "think"),
+    "file": ("file", "class", *(each.name for each in fields(ArrivalHints))),
 }
 _KIND = choice(tuple(_KEYS))
 _TIME = run_time("0s")
@@ -50,14 +54,29 @@ class _Loads(Kind):
         return {"type": "object", "additionalProperties": _LOAD.schema()}
 
 
+def as_keys(node: Node) -> Node:
+    """Spell out a bare word, which is a `kind`, or else the path of a `file`."""
+    if not isinstance(node.value, str):
+        return node
+    is_path = any(mark in node.value for mark in "./") or not _resembles_a_kind(node.value)
+    return Node({"file" if is_path else "kind": node}, node.where)
+
+
+def _resembles_a_kind(word: str) -> bool:
+    return bool(difflib.get_close_matches(canonical(word)[:60], _KEYS, cutoff=0.75))
+
+
+def decides_load(node: Node) -> bool:
+    """Whether these arrivals bring a rate of their own."""
+    return _kind_of(ARRIVALS.parse(node, "arrivals")) not in ("poisson", "constant", "bursts")
+
+
 @dataclass(frozen=True)
 class _Arrivals(Section):
-    """Keys, or one word, which is the `kind`."""
+    """Keys, or one word."""
 
     def parse(self, node: Node, key: str) -> Values:
-        if isinstance(node.value, str):
-            node = Node({"kind": node}, node.where)
-        return super().parse(node, key)
+        return super().parse(as_keys(node), key)
 
     def schema(self) -> Schema:
         return super().schema() | {"type": ["object", "string"]}
@@ -72,19 +91,38 @@ ARRIVALS = _Arrivals(
         "loads": (_Loads(), "Times, and the class's load at each."),
         "callers": (integer(1, 100_000), "Callers that each wait for their answer."),
         "think": (microseconds("0us"), "A caller's mean pause between calls."),
+        "file": (TEXT, "A file of arrival times to replay."),
+        "class": (TEXT, "The one class of that file to replay."),
+        "column": (TEXT, "The heading or number of the file's column of arrival times."),
+        "unit": (TIME_UNIT, "The unit of that column's bare numbers."),
+        "form": (choice(FORMS), "Whether that column reads a clock, or gives the gaps between."),
+        "service_column": (TEXT, "The file's column of service times, or none."),
+        "service_unit": (TIME_UNIT, "The unit of the bare numbers among its service times."),
+        "class_column": (TEXT, "The file's column of classes, or none."),
     }
 )
 
 
-def build_arrivals(values: Values) -> Arrivals:
-    """The model of what `ARRIVALS` parsed. Raises InputError if the keys do not go together."""
-    # With no `kind`, the other keys say which is meant.
+def _kind_of(values: Values) -> str:
+    """With no `kind`, the other keys say which is meant."""
     implied = (name for name, keys in _KEYS.items() if values.keys() & keys)
-    kind = values.get("kind") or next(implied, "poisson")
+    return str(values.get("kind") or next(implied, "poisson"))
+
+
+def build_arrivals(values: Values) -> Arrivals | None:
+    """The model of what `ARRIVALS` parsed, or None for a file, which `replay` deals with.
+
+    Raises InputError if the keys do not go together.
+    """
+    kind = _kind_of(values)
     for key in values:
         if key not in ("kind", *_KEYS[kind]):
             raise values.error(key, f"{kind} arrivals take no {key}; remove it, or change kind")
     match kind:
+        case "file":
+            if "file" not in values:
+                raise values.error("kind", "no file is named; add `file:` with its path")
+            return None
         case "constant":
             return Constant()
         case "bursts":

@@ -2,8 +2,9 @@
 
 import re
 
-from racksched.errors import InputError
+from racksched.errors import InputError, quoted
 from racksched.rackfile.kinds import Scalar, choice, number, seconds
+from racksched.readers.words import unit_named
 
 PORT_RATE = choice(("1G", "10G", "25G", "40G", "50G", "100G", "200G", "400G"))
 RELATIVE_SPEED = number(0.001, 20)
@@ -28,3 +29,12 @@ def _server_speed(text: str) -> str | float:
 
 
 SERVER_SPEED = Scalar(_server_speed, {"anyOf": [PORT_RATE.described, RELATIVE_SPEED.described]})
+
+
+def _time_unit(text: str) -> str:
+    if not (unit := unit_named(text)):
+        raise InputError(f"{quoted(text)} is no unit of time; use ns, us, ms or s")
+    return unit
+
+
+TIME_UNIT = Scalar(_time_unit, {"type": "string"})

@@ -39,10 +39,10 @@ from racksched.rackfile.kinds import (
     one_of,
     seconds,
 )
-from racksched.rackfile.quantities import PORT_RATE, SERVER_SPEED
+from racksched.rackfile.parameters import PARAMETERS
+from racksched.rackfile.quantities import PORT_RATE, SERVER_SPEED, TIME_UNIT
 from racksched.rackfile.services import PORT_RANGE, SERVICE
 from racksched.readers.layout import FORMS
-from racksched.readers.words import unit_named
 
 FORMAT_VERSION = 1
 LOAD = number(0.001, 4)
@@ -78,15 +78,9 @@ def _policy(text: str) -> str:
 POLICY = Scalar(_policy, {"anyOf": [{"enum": [*POLICIES, *BASELINES]}, {"pattern": r"\.(j2|p4)$"}]})
 
 
-def _unit(text: str) -> str:
-    if not (unit := unit_named(text)):
-        raise InputError(f"{quoted(text)} is no unit of time; use ns, us, ms or s")
-    return unit
-
-
 HINTS: dict[str, tuple[Scalar, str]] = {
     "column": (TEXT, "The heading or number of the file's column of times."),
-    "unit": (Scalar(_unit, {"type": "string"}), "The unit of the file's bare numbers."),
+    "unit": (TIME_UNIT, "The unit of the file's bare numbers."),
     "form": (choice(FORMS), "What the file's rows are."),
 }
 _HOST: dict[str, tuple[Kind, str]] = {
@@ -208,6 +202,7 @@ RACK = Section(
         "tracking": (choice(TRACKING_MODES), "How the switch learns each server's load."),
         "hand_backs": (integer(0, 16), "Times that busy servers may give one request back."),
         "link_delay": (microseconds("0us"), "One way, between the switch and a server."),
+        "parameters": (PARAMETERS, "Named values that a policy file reads."),
         "custom_select": (TEXT, "A template that replaces the choice among the k candidates."),
         "anycast": (ADDRESS, "The address that clients send to."),
         "l4_port": (L4_PORT, "The port that clients send to."),

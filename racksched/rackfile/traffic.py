@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from racksched.errors import InputError
-from racksched.model.arrivals import ClosedLoop, Profile
+from racksched.model.arrivals import Arrivals, ClosedLoop, Profile
 from racksched.model.rack import Rack, Traffic, position
 from racksched.model.workload import is_distribution, parse_workload
 from racksched.rackfile.arrivals import build_arrivals, peak_load
 from racksched.rackfile.kinds import Values
 from racksched.rackfile.references import function_named, position_named
+from racksched.rackfile.replay import folder_for, replaying
 from racksched.rackfile.schema import HINTS
 from racksched.readers.layout import Hints
 
@@ -29,7 +30,16 @@ def build_traffic(
     for each in classes:
         if not is_distribution(each.get("workload", DEFAULT_WORKLOAD)):
             each.update(hints)
-    return tuple(_traffic(each, rack, DEFAULT_LOAD / len(classes)) for each in classes)
+    files = Counter(each.section("arrivals").get("file") for each in classes)
+    built: list[Traffic] = []
+    for values in classes:
+        traffic = _traffic(values, rack, DEFAULT_LOAD / len(classes))
+        keys = values.section("arrivals")
+        if arrivals := build_arrivals(keys):
+            built.append(_with_arrivals(traffic, arrivals, values, rack))
+        else:
+            built += replaying(traffic, values, rack, shares_file=files[keys["file"]] > 1)
+    return tuple(built)
 
 
 def _default_classes(rack: Rack, where: str) -> list[Values]:
@@ -49,7 +59,8 @@ def _default_classes(rack: Rack, where: str) -> list[Values]:
 def _traffic(values: Values, rack: Rack, default_load: float) -> Traffic:
     hints = Hints(**{key: values[key] for key in HINTS if key in values})
     try:
-        workload = parse_workload(values.get("workload", DEFAULT_WORKLOAD), rack.folder, hints)
+        folder = folder_for(values, "workload", rack)
+        workload = parse_workload(values.get("workload", DEFAULT_WORKLOAD), folder, hints)
     except InputError as error:
         raise values.error("workload", str(error)) from None
     client = rack.clients[position_named(values, "client", rack.clients)]
@@ -72,13 +83,12 @@ def _traffic(values: Values, rack: Rack, default_load: float) -> Traffic:
     )
     if not rack.group(traffic.service, traffic.locality).servers:
         raise values.error("locality", "no server of this locality runs the service; add one")
-    return _with_arrivals(traffic, values, rack)
+    return traffic
 
 
-def _with_arrivals(traffic: Traffic, values: Values, rack: Rack) -> Traffic:
+def _with_arrivals(traffic: Traffic, arrivals: Arrivals, values: Values, rack: Rack) -> Traffic:
     """Some kinds of arrivals decide the class's load."""
     section = values.section("arrivals")
-    arrivals = build_arrivals(section)
     if isinstance(arrivals, Profile):
         load, decided_by = peak_load(section), "`loads` gives"
     elif isinstance(arrivals, ClosedLoop):

@@ -1,6 +1,7 @@
 """Reads the times and weights out of a table's rows, and leaves out the rows that sum them up."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
@@ -63,9 +64,15 @@ class RowReader:
         # Nor do priorities such as p1, or loads such as 45%.
         cells = [cell_of(row, column.index) for _, row in self._table.sample]
         ranks = sum(rank_of(cell) is not None and not cell.isalpha() for cell in cells)
-        return (
-            summary_of if column == layout.weights or 2 * ranks <= len(cells) else is_surely_summary
-        )
+        if column == layout.weights:
+            return summary_of
+        if 2 * ranks > len(cells):
+            return is_surely_summary
+        # Nor does a word that most rows share, such as the class "all" in our own traces.
+        commonest, count = Counter(cells).most_common(1)[0]
+        if summary_of(commonest) and count > 1 and 2 * count > len(cells):
+            return lambda cell: cell != commonest and summary_of(cell)
+        return summary_of
 
     def points(self) -> Iterator[Points]:
         for batch in self._table.batches():

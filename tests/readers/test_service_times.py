@@ -405,3 +405,8 @@ def test_hints_come_from_the_rack_file_and_flags_win(tmp_path, capsys, monkeypat
     )
     assert main(["simulate", "--servers", "1", "--workload-unit", "ms"]) == 2
     assert "describes a file" in capsys.readouterr().err
+
+
+def test_a_class_that_most_rows_share_is_no_summary_even_if_it_is_called_all(read):
+    rows = "".join(f"{time},all\n" for time in (40, 50, 60, 250))
+    assert read(f"service_us,class\n{rows}100,mean\n").times_us == (40, 50, 60, 250)

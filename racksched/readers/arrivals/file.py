@@ -143,6 +143,10 @@ class ArrivalFile:
             known[self.chosen_class] = tuple(times), tuple(each / self.count for each in counts)
         return known[self.chosen_class]
 
+    def __call__(self) -> Iterator[ArrivalChunk]:
+        """The same as `chunks`, so that the file itself can be a replay's source."""
+        return self.chunks()
+
     def chunks(self) -> Iterator[ArrivalChunk]:
         """Yield all the arrivals in time order. No chunk is empty."""
         spool = self._store.spool

@@ -12,13 +12,12 @@ from collections.abc import Iterator
 from itertools import islice
 from operator import itemgetter
 from tempfile import SpooledTemporaryFile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 # How many rows are sorted at a time, and how many of each such run are held while runs merge.
 RUN_ROWS = 1 << 17
 _MERGE_ROWS = 256
 _BYTES_IN_MEMORY = 1 << 22
-_TYPE_CODES = ("d", "d", "H")
 
 
 class Rows(NamedTuple):
@@ -27,6 +26,11 @@ class Rows(NamedTuple):
     times_us: "array[float]"
     service_us: "array[float]"
     classes: "array[int]"
+
+    @property
+    def columns(self) -> "tuple[array[Any], ...]":
+        """The three arrays, for code that treats them alike."""
+        return self.times_us, self.service_us, self.classes
 
 
 def no_rows() -> Rows:
@@ -38,7 +42,7 @@ class Spool:
     """Rows that are appended, and then read from any number of threads."""
 
     def __init__(self) -> None:
-        self._files = [SpooledTemporaryFile(_BYTES_IN_MEMORY) for _ in _TYPE_CODES]  # noqa: SIM115
+        self._files = [SpooledTemporaryFile(_BYTES_IN_MEMORY) for _ in Rows._fields]  # noqa: SIM115
         self._lock = threading.Lock()
         self.count = 0
         for file in self._files:
@@ -46,7 +50,7 @@ class Spool:
 
     def append(self, rows: Rows) -> None:
         """Add rows at the end. Raises `OSError` if the temporary folder is full."""
-        for file, column in zip(self._files, rows, strict=True):
+        for file, column in zip(self._files, rows.columns, strict=True):
             file.seek(0, 2)
             file.write(column.tobytes())
         self.count += len(rows.times_us)
@@ -55,7 +59,7 @@ class Spool:
         """Return the rows from number `start` up to `stop`."""
         rows = no_rows()
         with self._lock:
-            for file, column in zip(self._files, rows, strict=True):
+            for file, column in zip(self._files, rows.columns, strict=True):
                 file.seek(start * column.itemsize)
                 column.frombytes(file.read((stop - start) * column.itemsize))
         return rows
@@ -73,8 +77,8 @@ class Sorter:
 
     def add(self, rows: Rows) -> None:
         """Take the next rows of the file."""
-        for pending, column in zip(self._pending, rows, strict=True):
-            pending.extend(column)  # type: ignore[arg-type]
+        for pending, column in zip(self._pending.columns, rows.columns, strict=True):
+            pending.extend(column)
         if len(self._pending.times_us) >= RUN_ROWS:
             self._store_pending()
 
