@@ -16,7 +16,7 @@ from racksched.rackfile.schema import json_schema
 from tests.support.tools import ROOT, needs_testbed, needs_tofino, needs_xdp
 from tests.support.waiting import wait_for
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.name: path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 QUICK = ("init", "generate", "doctor", "export", "deploy")
 
 
