@@ -178,7 +178,7 @@ class Network:
         """Return a socket that lives on `host`, for use from this process."""
         return open_socket(self.folder, host, family, kind, protocol)
 
-    def listening_ports(self, host: str, transport: str) -> list[int]:
+    def listening_ports(self, host: str | None, transport: str) -> list[int]:
         """Return the `udp` or `tcp` ports on which something listens on `host`."""
         ports: list[int] = call(
             self.folder / "network.sock", "ports", host=host, transport=transport

@@ -39,11 +39,28 @@ def marked(line):
     return pytest.param(line, marks=[pytest.mark.full, needs])
 
 
-# A session with a rack that is up has a test of its own, and the rest need hardware or `make`.
-ALONE = [
-    line
-    for line in commands(PAGES.keys() - {"operations.md"})
-    if "# on " not in line and line.split()[1] != "figures"
+def runnable(pages):
+    """The commands that are marked "# on" need other machines, and `figures` takes too long."""
+    return [
+        line for line in commands(pages) if "# on " not in line and line.split()[1] != "figures"
+    ]
+
+
+def session(page):
+    """The commands of a page that start a rack, or use the one that is up."""
+    lines = runnable([page])
+    if page == "operations.md":
+        return lines
+    return [
+        line for line in lines if line.split()[1] in ("up", "exec", "status", "server", "apply")
+    ]
+
+
+ALONE = {line for page in PAGES for line in runnable([page]) if line not in session(page)}
+SESSIONS = [
+    page if page == "operations.md" else pytest.param(page, marks=pytest.mark.full)
+    for page in PAGES
+    if session(page)
 ]
 
 
@@ -69,8 +86,9 @@ def test_each_command_succeeds(shell, line):
 
 
 @needs_testbed
-def test_the_operators_session_succeeds(shell):
-    first, *rest = commands(["operations.md"])
+@pytest.mark.parametrize("page", SESSIONS)
+def test_each_session_with_a_rack_succeeds(shell, page):
+    first, *rest = session(page)
     with shell(first.removesuffix("&")) as up:
         try:
             wait_for(lambda: shell(rest[0]).wait() == 0)

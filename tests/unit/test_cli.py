@@ -40,7 +40,7 @@ def scratch(tmp_path, monkeypatch):
         ("genrate", "did you mean 'generate'"),
         ("run --servers 4 --load lots", "--load: 'lots' is not a number"),
         ("run --servers 4 --workload exp(x)", "--workload: 'x' is not a duration"),
-        ("run --servers 4 --time-scale 1 --duration 60", "shorten --duration"),
+        ("run --servers 4 --time-scale 1 --duration 600", "shorten --duration"),
         ("drill reconfigure --servers 2", "needs 6 servers"),
         ("agent --servers 2 --host s3", "choose from s1, s2"),
         ("controller --servers 2 --target tofino", "needs switch.cpu_interface"),
