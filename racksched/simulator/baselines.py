@@ -1,4 +1,8 @@
-"""The two schedulers that hold requests centrally, which the generated P4 does not."""
+"""The two schedulers in the compiled model that hold requests centrally, as the P4 does not.
+
+GLOBAL is one queue before all the workers. JBSQ keeps requests at the switch until a worker holds
+fewer than a bound, and each of its workers is a server of its own.
+"""
 
 from racksched.simulator.events import append, pop, transmit
 from racksched.simulator.jit import compiled
@@ -6,63 +10,71 @@ from racksched.simulator.state import NEVER, REQUEST, World
 
 
 @compiled
-def global_station(w: World, flow_index: int) -> int:
-    """A station with a free worker, or else the one that runs the lowest priority."""
-    group = w.flows[flow_index].group
-    best: int = w.switch.members[group, 0]
-    lowest = w.queues[w.flows[flow_index].queue].priority
-    for position in range(w.switch.groups[group].size):
-        number: int = w.switch.members[group, position]
-        station = w.stations[number]
-        if station.free:
+def global_server(world: World, traffic_index: int) -> int:
+    """The fastest server with a free worker, or else the one that runs the lowest priority."""
+    traffic = world.traffic[traffic_index]
+    size = world.switch.groups[traffic.group].size
+    lowest = world.queue_rules[traffic.queue].priority
+    best: int = world.switch.members[traffic.group, 0]
+    for position in range(size):
+        number: int = world.switch.members[traffic.group, position]
+        server = world.servers[number]
+        if server.stalled_until > world.run.now:
+            continue
+        if server.free:
             return number
-        if w.rules.preempts and w.switch.groups[group].size > 1:
-            for slot in range(station.first_worker, station.first_worker + station.workers):
-                priority = w.queues[w.jobs[w.workers[slot].job].queue].priority
+        if world.rules.preempts and size > 1:
+            for slot in range(server.first_worker, server.first_worker + server.workers):
+                priority = world.queue_rules[world.jobs[world.workers[slot].job].queue].priority
                 if priority < lowest:
                     best, lowest = number, priority
     return best
 
 
 @compiled
-def jbsq_submit(w: World, index: int) -> bool:
+def jbsq_submit(world: World, index: int) -> bool:
     """Send a request to the worker that holds fewest, or keep it. False if there is no room."""
-    group = w.flows[w.jobs[index].flow].group
-    size = w.switch.groups[group].size
-    best, fewest = 0, w.rules.jbsq_bound
-    for position in range(size):
-        number = w.switch.members[group, position]
-        if w.stations[number].outstanding < fewest:
-            best, fewest = number, w.stations[number].outstanding
+    group = world.traffic[world.jobs[index].traffic].group
+    best, fewest = 0, world.rules.jbsq_bound
+    for position in range(world.switch.groups[group].size):
+        number = world.switch.members[group, position]
+        if world.servers[number].outstanding < fewest:
+            best, fewest = number, world.servers[number].outstanding
             if fewest == 0:
                 break
     if best:
-        _send(w, index, best)
-    elif w.held[group].length < w.rules.max_queue:
-        append(w.jobs, w.held[group], index)
+        _send(world, index, best)
+    elif world.switch.held[group].length < world.rules.max_queue:
+        append(world.jobs, world.switch.held[group], index)
     else:
         return False
     return True
 
 
 @compiled
-def jbsq_release(w: World, index: int) -> None:
+def jbsq_release(world: World, index: int) -> None:
     """Give the place that a request had at its worker to the oldest one that is kept."""
-    job = w.jobs[index]
+    job = world.jobs[index]
     job.holds_slot = False
-    w.stations[job.station].outstanding -= 1
-    best, oldest = 0, NEVER
-    for group in range(len(w.held)):
-        head = w.held[group].head
-        if head and w.switch.active[group, job.station] and w.jobs[head].born < oldest:
-            best, oldest = group, w.jobs[head].born
-    if oldest < NEVER:
-        _send(w, pop(w.jobs, w.held[best]), job.station)
+    world.servers[job.server].outstanding -= 1
+    jbsq_pull(world, job.server)
 
 
 @compiled
-def _send(w: World, index: int, station: int) -> None:
-    w.jobs[index].station = station
-    w.jobs[index].holds_slot = True
-    w.stations[station].outstanding += 1
-    transmit(w, index, REQUEST)
+def jbsq_pull(world: World, number: int) -> None:
+    """Send a worker the oldest request that is kept for any of its groups, if there is one."""
+    best, oldest = 0, NEVER
+    for group in range(len(world.switch.held)):
+        head = world.switch.held[group].head
+        if head and world.switch.active[group, number] and world.jobs[head].born < oldest:
+            best, oldest = group, world.jobs[head].born
+    if oldest < NEVER:
+        _send(world, pop(world.jobs, world.switch.held[best]), number)
+
+
+@compiled
+def _send(world: World, index: int, number: int) -> None:
+    world.jobs[index].server = number
+    world.jobs[index].holds_slot = True
+    world.servers[number].outstanding += 1
+    transmit(world, index, REQUEST)

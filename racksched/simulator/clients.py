@@ -1,115 +1,156 @@
-"""The clients, which sit at the switch: they make requests, retry them and time them."""
+"""The clients in the compiled model. They sit at the switch, and make, retry and time requests."""
 
 from racksched.simulator import draws
-from racksched.simulator.events import append, give_back, take_spare
-from racksched.simulator.histogram import bin_of
+from racksched.simulator.events import append, give_back, set_timer, take_spare
+from racksched.simulator.histogram import bin_of, coarse_bin
 from racksched.simulator.jit import compiled
-from racksched.simulator.state import COMPLETED, LOST, NEVER, REFUSED, Record, World
-
-_WARM_UP = -1
+from racksched.simulator.state import COMPLETED, LOST, NEVER, REFUSED, WARM_UP, Record, World
 
 
 @compiled
-def arrive(w: World) -> int:
-    run, rules = w.run, w.rules
-    index = take_spare(w.jobs, run)
-    job = w.jobs[index]
-    job.flow = draws.flow(w)
-    job.queue = w.flows[job.flow].queue
+def arrive(world: World, caller: int) -> int:
+    """Make the next request, and return its job. `caller` is a closed-loop caller's timer, or 0."""
+    run, rules = world.run, world.rules
+    index = take_spare(world.jobs, run)
+    job = world.jobs[index]
+    size = -1.0
+    if caller:
+        job.traffic = world.callers[caller - rules.first_caller]
+    elif rules.fed:
+        job.traffic, size = world.feed[run.fed].traffic, world.feed[run.fed].size
+    else:
+        job.traffic = draws.traffic_class(world)
+    traffic = world.traffic[job.traffic]
+    job.queue, job.service, job.caller = traffic.queue, traffic.service, caller
     job.client = draws.below(run, rules.clients) if rules.clients > 1 else 0
-    job.station = job.step = 0
+    job.server = job.step = 0
     job.holds_slot = False
     job.request_id = draws.request_id(run)
-    job.batch = _WARM_UP
-    if run.born >= rules.warm_up:
-        measured = rules.requests - rules.warm_up
-        job.batch = (run.born - rules.warm_up) * w.tallies.shape[1] // measured
-        run.window_start = min(run.window_start, run.now)
-    _begin_step(w, job)
+    if run.born >= run.next_batch_at:
+        _begin_batch(world)
+    job.batch = run.batch
+    _begin_step(world, job, draws.service_time(world, traffic) if size < 0 else size)
     run.born += 1
     run.open += 1
-    if run.born < rules.requests:
-        run.next_arrival += draws.exponential(run, rules.mean_gap)
-    else:
-        run.next_arrival = NEVER
-        run.window_end = run.now
+    if run.born == rules.most_arrivals:
+        run.next_arrival, run.window_end, run.closed = NEVER, run.now, True
+    elif not caller:
+        _plan_next_arrival(world)
     return index
 
 
 @compiled
-def _begin_step(w: World, job: Record) -> None:
-    flow = w.flows[job.flow]
-    job.born = w.run.now
-    job.size = job.left = draws.service_time(w, flow)
-    job.missing = flow.packets
+def _begin_batch(world: World) -> None:
+    """The warm-up or a batch is over. The last batch takes any arrivals beyond those expected."""
+    run, rules = world.run, world.rules
+    batches, measured = world.totals.shape[1], rules.arrivals - rules.warm_up
+    run.batch = min((run.born - rules.warm_up) * batches // measured, batches - 1)
+    run.next_batch_at = rules.warm_up + ((run.batch + 1) * measured + batches - 1) // batches
+    run.window_start = min(run.window_start, run.now)
+
+
+@compiled
+def _plan_next_arrival(world: World) -> None:
+    run = world.run
+    if not world.rules.fed:
+        run.next_arrival += draws.exponential(run, world.rules.mean_gap)
+        return
+    run.fed += 1
+    if run.fed < run.feed_length:
+        run.next_arrival = world.feed[run.fed].time
+    else:
+        run.next_arrival, run.waits = NEVER, True
+
+
+@compiled
+def _begin_step(world: World, job: Record, size: float) -> None:
+    job.born = world.run.now
+    job.size = job.left = size
+    job.used = 0.0
+    job.missing = world.traffic[job.traffic].packets
     job.hand_backs = 0
     job.retried = job.finished = False
 
 
 @compiled
-def answered(w: World, index: int) -> int:
-    """Returns the job again if a dependent request follows, and else 0."""
-    job = w.jobs[index]
-    if w.run.window_start <= w.run.now <= w.run.window_end:
-        w.tallies[job.flow, 0].in_window += 1
-    if job.batch != _WARM_UP:
-        latency = w.run.now - job.born
-        tally = w.tallies[job.flow, job.batch]
-        tally.answered += 1
-        tally.latency += latency
-        w.run.hand_backs += job.hand_backs
-        w.latencies[job.flow, job.batch, bin_of(latency)] += 1
+def answered(world: World, index: int) -> int:
+    """Count a reply. Returns the job again if a dependent request follows, and otherwise 0."""
+    job, run = world.jobs[index], world.run
+    latency = run.now - job.born
+    found = bin_of(latency)
+    if world.rules.timeline:
+        world.recent[coarse_bin(found)] += 1
+    if run.window_start <= run.now <= run.window_end:
+        world.totals[job.traffic, 0].in_window += 1
+    if job.batch != WARM_UP:
+        totals = world.totals[job.traffic, job.batch]
+        totals.answered += 1
+        totals.latency += latency
+        run.hand_backs += job.hand_backs
+        world.latencies[job.traffic, job.batch, found] += 1
         if not job.retried:
-            tally.wait += latency - job.size
-            if w.rules.loss:
-                w.first_tries[job.batch, bin_of(latency)] += 1
-    _trace(w, job, COMPLETED)
-    if job.step + 1 < w.flows[job.flow].steps:
+            totals.wait += latency - job.used
+            if world.rules.loss:
+                world.first_tries[job.batch, found] += 1
+    _trace(world, job, COMPLETED)
+    traffic = world.traffic[job.traffic]
+    if job.step + 1 < traffic.steps:
         job.step += 1
-        _begin_step(w, job)
+        _begin_step(world, job, draws.service_time(world, traffic))
         return index
-    _close(w, index)
+    _close(world, index)
     return 0
 
 
 @compiled
-def refused(w: World, index: int) -> None:
-    job = w.jobs[index]
-    if job.batch != _WARM_UP:
-        w.tallies[job.flow, job.batch].refused += 1
-    _trace(w, job, REFUSED)
-    _close(w, index)
+def give_up(world: World, index: int, outcome: int) -> None:
+    """End a request that was REFUSED or LOST."""
+    job = world.jobs[index]
+    world.run.failed += 1
+    if job.batch != WARM_UP:
+        if outcome == REFUSED:
+            world.totals[job.traffic, job.batch].refused += 1
+        else:
+            world.totals[job.traffic, job.batch].lost += 1
+    _trace(world, job, outcome)
+    _close(world, index)
 
 
 @compiled
-def time_out(w: World, index: int) -> None:
+def time_out(world: World, index: int) -> None:
     """A packet of this request was lost: resend it later, unless that is past its deadline."""
-    job = w.jobs[index]
-    job.due = w.run.now + w.rules.retry
-    measured = job.batch != _WARM_UP
-    if job.due - job.born > w.rules.deadline:
-        if measured:
-            w.tallies[job.flow, job.batch].lost += 1
-        _trace(w, job, LOST)
-        _close(w, index)
+    job = world.jobs[index]
+    job.due = world.run.now + world.rules.retry
+    if job.due - job.born > world.rules.deadline:
+        give_up(world, index, LOST)
         return
-    w.run.retries += measured
+    if job.batch != WARM_UP:
+        world.run.retries += 1
     job.retried = True
     job.missing = max(job.missing, 1)
-    append(w.jobs, w.retries, index)
+    if world.traffic[job.traffic].stock:
+        # A stock server keeps no answers, so it does the work again.
+        job.left, job.used, job.finished = job.size, 0.0, False
+    append(world.jobs, world.retries, index)
 
 
 @compiled
-def _trace(w: World, job: Record, outcome: int) -> None:
-    if w.rules.tracing:
-        row = w.trace[w.run.traced]
-        w.run.traced += 1
-        row.born, row.size, row.flow, row.station = job.born, job.size, job.flow, job.station
-        row.ended = job.born + w.rules.deadline if outcome == LOST else w.run.now
+def _trace(world: World, job: Record, outcome: int) -> None:
+    if world.rules.tracing:
+        row = world.trace[world.run.traced]
+        world.run.traced += 1
+        row.born, row.size, row.traffic, row.server = job.born, job.size, job.traffic, job.server
+        row.ended = job.born + world.rules.deadline if outcome == LOST else world.run.now
         row.outcome = outcome
+        if world.run.traced == len(world.trace):
+            world.run.waits = True
 
 
 @compiled
-def _close(w: World, index: int) -> None:
-    w.run.open -= 1
-    give_back(w.jobs, w.run, index)
+def _close(world: World, index: int) -> None:
+    job = world.jobs[index]
+    if job.caller:
+        think = draws.exponential(world.run, world.traffic[job.traffic].think)
+        set_timer(world.timers, world.winners, job.caller, world.run.now + think)
+    world.run.open -= 1
+    give_back(world.jobs, world.run, index)

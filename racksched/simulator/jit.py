@@ -1,4 +1,4 @@
-"""How the model is compiled."""
+"""The decorators that have numba compile the model, and the key under which that is cached."""
 
 import hashlib
 from collections.abc import Callable
@@ -15,12 +15,18 @@ _njit: Any = numba.njit
 
 
 def compiled(function: Function) -> Function:
-    """Only for compiled callers. Inlined, because a call would copy every array's descriptor."""
+    """Compile a function for compiled callers alone.
+
+    It is inlined, because a call would copy the descriptor of every array in the world.
+    """
     return cast(Function, _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def cached(function: Function) -> Function:
-    """Kept on disk, so that only the first start compiles. Threads may run it side by side."""
+    """Compile a function for Python to call, which threads may do side by side.
+
+    The code is kept on disk, so that only the first start compiles.
+    """
     try:
         return cast(Function, _njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # numba found no folder that it may write to
@@ -28,7 +34,7 @@ def cached(function: Function) -> Function:
 
 
 def digest(*modules: str) -> str:
-    """Changes whenever the source of one of these modules of the simulator does."""
+    """A hash that changes whenever the source of one of these modules of the simulator does."""
     folder = Path(__file__).parent
     text = b"".join((folder / f"{name}.py").read_bytes() for name in modules)
     return hashlib.sha256(text).hexdigest()

@@ -1,36 +1,35 @@
-"""Turns the rack's generated P4 into functions that the model calls, one for each type of packet.
+"""Turns the rack's generated P4 into machine code that the model calls for each packet.
 
-All of the program runs but its ReqTable, since the model's requests remember their own servers.
+The program is specialised to the controller's own table entries: once for each set of members that
+the rack's events lead to. All of it runs but its ReqTable, since the model's requests remember
+their own servers.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from ipaddress import IPv4Address
-from typing import Any
+
+import numpy as np
 
 from racksched.codegen.generate import ENTRY_FILE, render
-from racksched.codegen.plan import unchecked_plan
+from racksched.codegen.plan import Plan, unchecked_plan
 from racksched.compiler import ir
-from racksched.compiler import operations as ops
-from racksched.compiler.back.llvm import Entry, Module, specialise
-from racksched.compiler.back.llvm_code import Place
+from racksched.compiler.back.llvm import Module, specialise
 from racksched.compiler.lower import lower
 from racksched.compiler.source import P4Error
 from racksched.compiler.state import Key, Row
 from racksched.errors import InputError
 from racksched.model.rack import BASELINES, DEFAULT_L4_PORT, Rack, Switch
-from racksched.protocol import wire
 from racksched.protocol.wire import PacketType
-from racksched.simulator import state
-from racksched.tables.entries import initial_tables
+from racksched.simulator import frames
+from racksched.simulator.machine_code import addresses
+from racksched.simulator.state import Table
+from racksched.tables.entries import tables_for
+from racksched.tables.membership import Membership, State
+from racksched.tables.ports import software_ports
+from racksched.tables.weights import tree_weights
 
-# The low half of a server's address is its number.
-_SERVERS, _CLIENT, _ANYCAST = 0x0A01_0000, 0x0A02_0001, 0x0A00_0001
-_CLIENT_PORT, _SERVER_PORT = 1, 2
-_CLIENT_L4_PORT = 50_000
-_JOB, _FLOW, _RUN = range(3)
-_RECORDS = (state.JOB, state.FLOW, state.RUN)
 _IDEAL_REQ_TABLE = """
 control ReqTable(inout headers_t hdr, inout metadata_t meta) {
     apply {
@@ -44,32 +43,69 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
     }
 }
 """
+Absent = frozenset[str]  # the servers that events have taken out of the rack
 
 
 def module_for(rack: Rack) -> Module | None:
-    """None for a baseline that has no program."""
+    """The rack's program as LLVM text, or None for a baseline that has no program.
+
+    Raises InputError if a user's policy does not compile.
+    """
     if rack.policy == "client":
         # Each client does what the paper's switch does, with what it alone has heard.
         rack = replace(rack, policy="power-of-k", tracking="queue-length")
     if rack.policy in BASELINES:
         return None
     own = rack.policy_file or rack.custom_select
-    return _module(_plain(rack), own.read_bytes() if own and own.is_file() else None)
+    users_text = own.read_bytes() if own and own.is_file() else None
+    return _module(_plain(rack), tuple(_absences(rack)), users_text)
+
+
+def function_table(rack: Rack, module: Module, absent: Absent = frozenset()) -> Table:
+    """The address to call for each service and type of packet, while `absent` are out."""
+    version = _absences(rack).index(absent)
+    found = addresses(module.text, tuple(_name(kind, version) for kind in PacketType))
+    table = np.zeros((len(rack.services), max(PacketType) + 1), np.int64)
+    table[:, list(PacketType)] = found
+    return table
+
+
+def uses_reports(module: Module) -> bool:
+    """Whether a heartbeat changes anything in the switch. If not, the model need send none."""
+    return _name(PacketType.REPORT, 0) in module.stores
+
+
+def offered_workers(rack: Rack) -> dict[tuple[int, int], int]:
+    """What each (group, server number) adds to a counting tree when it is idle."""
+    plain = _plain(rack)
+    weights = tree_weights(plain, _membership(plain, len(rack.servers), frozenset()))
+    return {leaf: workers for leaf, (_, workers) in weights.items()}
+
+
+def _name(kind: PacketType, version: int) -> str:
+    return f"{kind.name}_{version}"
+
+
+def _absences(rack: Rack) -> list[Absent]:
+    """Every set of servers that is out at some time, beginning with the empty one."""
+    found: list[Absent] = [frozenset()]
+    for change in rack.changes():
+        found.append(found[-1] - {change.server} if change.member else found[-1] | {change.server})
+    return list(dict.fromkeys(found))
 
 
 def _plain(rack: Rack) -> Rack:
-    """With addresses and ports that are easy to look up, and none of what the program ignores."""
+    """With the addresses and ports of `frames`, and none of what the program ignores."""
     servers = (
-        replace(each, address=str(IPv4Address(_SERVERS + number)), port=str(_SERVER_PORT))
+        replace(each, address=_ip(frames.SERVERS + number), port=str(frames.SERVER_PORT))
         for number, each in enumerate(rack.servers, 1)
     )
     clients = (
-        replace(each, address=str(IPv4Address(_CLIENT + number)), port=str(_CLIENT_PORT))
+        replace(each, address=_ip(frames.CLIENT + number), port=str(frames.CLIENT_PORT))
         for number, each in enumerate(rack.clients)
     )
-    anycast = str(IPv4Address(_ANYCAST))
     services = (
-        replace(each, address=anycast, l4_port=DEFAULT_L4_PORT + number, protocol="udp")
+        replace(each, address=_ip(frames.ANYCAST), l4_port=DEFAULT_L4_PORT + number, protocol="udp")
         for number, each in enumerate(rack.services)
     )
     return replace(
@@ -79,114 +115,63 @@ def _plain(rack: Rack) -> Rack:
         services=tuple(services),
         uplink=None,
         one_armed=False,
+        on_host=False,
         switch=Switch(bridging=False),
         traffic=(),
+        events=(),
     )
 
 
+def _ip(address: int) -> str:
+    return str(IPv4Address(address))
+
+
 @lru_cache(maxsize=256)
-def _module(rack: Rack, users_text: bytes | None) -> Module:
+def _module(rack: Rack, absences: tuple[Absent, ...], users_text: bytes | None) -> Module:
+    """`users_text` is here only so that an edit of the user's policy misses the cache."""
     plan = unchecked_plan(rack)
+    program = _lowered(rack, plan)
+    entries = []
+    for version, absent in enumerate(absences):
+        tables = _tables(rack, plan, program, absent)
+        for kind in PacketType:
+            entry = frames.racksched_entry(_name(kind, version), rack, program, kind)
+            entries.append(replace(entry, tables=tables))
+    seed = frames.place(frames.RUN, "switch_seed")
+    return specialise(program, {}, entries, len(frames.RECORDS), seed)
+
+
+def _lowered(rack: Rack, plan: Plan) -> ir.Program:
     choice = "(server_t) meta.choice[SERVER_BITS]"
     if plan.levels:
         choice = f"meta.load_op == LOAD_SAMPLE ? meta.picked : {choice}"
     files = dict(render(rack, plan, "v1model").files)
     files["req_table.p4"] = _IDEAL_REQ_TABLE.replace("CHOICE", choice)
     try:
-        program = lower(files, ENTRY_FILE)
+        return lower(files, ENTRY_FILE)
     except P4Error as error:
         raise InputError(f"{error}; the simulator needs a program that it can compile") from None
-    tables = dict(_rows(program, initial_tables(rack, plan)))
-    entries = [_entry(rack, program, kind) for kind in PacketType]
-    return specialise(program, tables, entries, len(_RECORDS), _place(_RUN, "switch_seed"))
 
 
-def _rows(
-    program: ir.Program, entries: Mapping[str, Mapping[Key, tuple[str, tuple[int, ...]]]]
-) -> Iterator[tuple[str, dict[Key, Row]]]:
+def _membership(rack: Rack, capacity: int, absent: Absent) -> Membership:
+    membership = Membership.of(rack, capacity, software_ports(rack).numbers)
+    for number, server in enumerate(rack.servers, 1):
+        if server.name in absent:
+            membership.set_state(number, State.DRAINING)
+    return membership
+
+
+def _tables(
+    rack: Rack, plan: Plan, program: ir.Program, absent: Absent
+) -> Mapping[str, Mapping[Key, Row]]:
+    """The controller's entries, with each action named by its number in its table."""
+    membership = _membership(rack, plan.capacity, absent)
+    entries = tables_for(rack, plan, "v1model", membership, software_ports(rack), {})
+    tables = {}
     for table in program.tables:
         actions = [action.name.rpartition(".")[2] for action in table.actions]
         own = entries.get(table.name.partition(".")[2], {})
-        yield table.name, {k: (actions.index(name), *given) for k, (name, given) in own.items()}
-
-
-def _place(record: int, name: str) -> Place:
-    fields: Any = _RECORDS[record].fields
-    kind, offset = fields[name]
-    return Place(record, offset, 8 * kind.itemsize)
-
-
-def _entry(rack: Rack, program: ir.Program, kind: PacketType) -> Entry:
-    inputs: dict[ir.Var, Place] = {}
-
-    def read(record: int, name: str, width: int) -> ir.Var:
-        inputs[variable := ir.Var(name, width)] = _place(record, name)
-        return variable
-
-    from_server, report = kind >= PacketType.REPLY, kind == PacketType.REPORT
-    station = read(_JOB, "station", 16)
-    # What is left out has its default, and is folded away.
-    header: dict[str, ir.Expr | int] = {"type": kind}
-    if rack.queues[1:]:
-        header["queue"] = read(_JOB, "queue", 8)
-    about = _JOB if report else _FLOW
-    if rack.services[1:]:
-        header["service"] = read(about, "service", 8)
-    if rack.localities:
-        header["locality"] = read(about, "locality", 8)
-    if not report:
-        header |= {
-            "client_id": read(_FLOW, "client_id", 16) if rack.clients[1:] else rack.clients[0].id,
-            "request_id": read(_JOB, "request_id", 32),
-            "hand_backs": read(_JOB, "hand_backs", 8) if from_server and rack.hand_backs else 0,
-            "packet_count": 1 if from_server else read(_FLOW, "packets", 16),
-            "step_index": 0 if kind == PacketType.FIRST else read(_JOB, "step", 8),
-            "step_count": read(_FLOW, "steps", 8),
+        tables[table.name] = {
+            key: (actions.index(action), *arguments) for key, (action, arguments) in own.items()
         }
-    if from_server:
-        header["load"] = read(_JOB, "load", 16)
-    if from_server and kind != PacketType.HAND_BACK:
-        flags = ops.binary("&", read(_JOB, "flags", 8), wire.FLAG_IDLE | wire.FLAG_COUNTED)
-        header["flags"] = flags
-    if kind in (PacketType.REPLY, PacketType.REPLY_KEEP):
-        header["status"] = read(_JOB, "status", 8)
-    held = station if kind in (PacketType.LATER, PacketType.RETRY) else 0
-    frame = _frame(kind, header, station, held)
-    emitted = {field.name: field for _, each in program.emitted for field in each.fields}
-    outputs: list[tuple[Place, ir.Expr]] = []
-    if kind == PacketType.FIRST:
-        outputs.append((_place(_JOB, "stamp"), emitted["hdr_racksched_client_port"]))
-    if not from_server or kind == PacketType.HAND_BACK:
-        to = emitted["hdr_ipv4_dst"]
-        for_a_server = ops.binary("==", ops.bits(to, 16, 16), _SERVERS >> 16)
-        sent = ops.all_of([program.sends, for_a_server])
-        outputs += [
-            (_place(_JOB, "station"), ops.choose(sent, ops.bits(to, 0, 16), ir.Const(0, 16)))
-        ]
-    port = ir.Const(_SERVER_PORT if from_server else _CLIENT_PORT, 9)
-    return Entry(kind.name, port, frame, inputs, outputs)
-
-
-def _frame(
-    kind: PacketType, header: Mapping[str, ir.Expr | int], station: ir.Var, held: ir.Expr | int
-) -> ir.Expr:
-    def sized(value: ir.Expr | int, width: int) -> ir.Expr:
-        return ops.const(value, width) if isinstance(value, int) else ops.resize(value, width)
-
-    service = ops.binary("+", sized(header.get("service", 0), 16), DEFAULT_L4_PORT)
-    server = ops.concatenate([ir.Const(_SERVERS >> 16, 16), station])
-    source: ir.Expr | int = server if kind >= PacketType.REPLY else _CLIENT
-    replying = kind in (PacketType.REPLY, PacketType.REPLY_KEEP)
-    ports = [service if kind >= PacketType.REPLY else _CLIENT_L4_PORT]
-    ports += [_CLIENT_L4_PORT if replying else service]
-    length = 8 + wire.HEADER_SIZE
-    fields: list[tuple[ir.Expr | int, int]] = [
-        (int(Switch.mac.replace(":", ""), 16), 48),
-        (0x0200_0000_0002, 48),
-        (0x0800, 16),
-        *((0x4500, 16), (20 + length, 16), (held, 16), (0, 16), (0x4011, 16), (0, 16)),
-        *((source, 32), (_CLIENT if replying else _ANYCAST, 32)),
-        *((ports[0], 16), (ports[1], 16), (length, 16), (0, 16)),
-        *((header.get(each.name, each.default), each.bits) for each in wire.FIELDS),
-    ]
-    return ops.concatenate([sized(value, width) for value, width in fields])
+    return tables

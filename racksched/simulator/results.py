@@ -3,9 +3,10 @@
 import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from racksched.model.arrivals import SECOND_US, ClosedLoop, Profile
 from racksched.model.rack import Rack, Traffic
 from racksched.simulator.histogram import quantile
 from racksched.simulator.state import Table, World
@@ -15,17 +16,22 @@ from racksched.simulator.world import BATCHES
 _STUDENT_T = {12: 2.201}[BATCHES]
 
 Interval = tuple[float, float]
+# For each of `Settings.percentiles`, its latency and that latency's interval.
+Percentiles = dict[float, tuple[float | None, Interval | None]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """Latencies are None if no request was answered. Intervals are 95%, from batches of the run."""
+    """The figures of one class of traffic, or of all, with the warm-up left out.
+
+    Latencies are None if no request was answered. Intervals are 95%, from batches of the run.
+    """
 
     completed: int
     refused: int
     lost: int
     overloaded: bool  # if so, latencies depend on the length of the run and on max_queue
-    offered_rps: float
+    offered_rps: float  # at the peak of a load that changes; measured for a closed loop
     throughput_rps: float
     mean_us: float | None
     p50_us: float | None
@@ -34,65 +40,98 @@ class Summary:
     p999_us: float | None
     p50_interval_us: Interval | None
     p99_interval_us: Interval | None
+    percentiles: Percentiles = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Result(Summary):
+    """The figures of a whole simulation, with each class's in `classes`."""
+
     load: float
     first_try_p99_us: float | None  # of the requests that lost no packet
     first_try_p99_interval_us: Interval | None
+    first_try_percentiles: Percentiles = field(default_factory=dict)
     hand_backs_per_request: float
     retries_per_request: float
     classes: dict[str, Summary]
 
     def to_json(self) -> dict[str, Any]:
+        """The figures as plain dictionaries, lists and numbers."""
         return asdict(self)
 
 
-def summarize(rack: Rack, world: World) -> Result:
+def summarize(rack: Rack, world: World, percentiles: Sequence[float] = ()) -> Result:
+    """The figures of a simulation that has ended, with `percentiles` besides the usual ones."""
     classes = {
-        each.name: _summary(rack, world, slice(index, index + 1))
+        each.name: _summary(rack, world, slice(index, index + 1), percentiles)
         for index, each in enumerate(rack.traffic)
     }
-    whole = vars(_summary(rack, world, slice(None))).copy()
+    whole = vars(_summary(rack, world, slice(None), percentiles)).copy()
     whole["overloaded"] |= any(each.overloaded for each in classes.values())
     measured = max(whole["completed"] + whole["refused"] + whole["lost"], 1)
-    first_try = whole["p99_us"], whole["p99_interval_us"]
+    first_try = {99.0: (whole["p99_us"], whole["p99_interval_us"])} | whole["percentiles"]
     if world.rules.loss:
-        counts = world.first_tries.sum(axis=0)
-        first_try = quantile(counts, 0.99), _interval(counts, world.first_tries, 0.99)
+        first_try = _percentiles(world.first_tries, (99.0, *percentiles))
+    loads = (_load(rack, each, classes[each.name]) for each in rack.traffic)
     return Result(
         **whole,
-        load=round(math.fsum(each.load for each in rack.traffic), 9),
-        first_try_p99_us=first_try[0],
-        first_try_p99_interval_us=first_try[1],
+        load=round(math.fsum(loads), 9),
+        first_try_p99_us=first_try[99.0][0],
+        first_try_p99_interval_us=first_try[99.0][1],
+        first_try_percentiles={each: first_try[each] for each in percentiles},
         hand_backs_per_request=int(world.run["hand_backs"]) / measured,
         retries_per_request=int(world.run["retries"]) / measured,
         classes=classes,
     )
 
 
-def _summary(rack: Rack, world: World, flows: slice) -> Summary:
-    traffic, tallies = rack.traffic[flows], world.tallies[flows]
-    batches = world.latencies[flows].sum(axis=0, dtype="u4")
+def _load(rack: Rack, traffic: Traffic, summary: Summary) -> float:
+    if isinstance(traffic.arrivals, ClosedLoop):
+        return traffic.load * summary.offered_rps / rack.rate_rps(traffic)
+    return traffic.load
+
+
+def _summary(rack: Rack, world: World, classes: slice, percentiles: Sequence[float]) -> Summary:
+    traffic, totals = rack.traffic[classes], world.totals[classes]
+    batches = world.latencies[classes].sum(axis=0, dtype="u4")
     counts = batches.sum(axis=0)
-    completed, refused = int(tallies["answered"].sum()), int(tallies["refused"].sum())
+    completed, refused = int(totals["answered"].sum()), int(totals["refused"].sum())
+    # The window is empty if the measured requests all arrived at once, or there were none.
     window_us = float(world.run["window_end"] - world.run["window_start"])
+    per_second = SECOND_US / window_us if window_us > 0 else 0.0
+    throughputs = [int(each) * per_second for each in totals["in_window"].sum(axis=1)]
+    offered = (
+        throughput if isinstance(each.arrivals, ClosedLoop) else rack.rate_rps(each)
+        for each, throughput in zip(traffic, throughputs, strict=True)
+    )
     return Summary(
         completed=completed,
         refused=refused,
-        lost=int(tallies["lost"].sum()),
-        overloaded=refused > 0 or _exceeds_capacity(rack, traffic) or _backs_up(traffic, tallies),
-        offered_rps=sum(rack.rate_rps(each) for each in traffic),
-        throughput_rps=int(tallies["in_window"].sum()) * 1e6 / window_us,
-        mean_us=float(tallies["latency"].sum()) / completed if completed else None,
+        lost=int(totals["lost"].sum()),
+        overloaded=refused > 0
+        or _exceeds_capacity(rack, traffic)
+        or _backs_up(rack, traffic, totals),
+        offered_rps=sum(offered),
+        throughput_rps=sum(throughputs),
+        mean_us=float(totals["latency"].sum()) / completed if completed else None,
         p50_us=quantile(counts, 0.5),
         p90_us=quantile(counts, 0.9),
         p99_us=quantile(counts, 0.99),
         p999_us=quantile(counts, 0.999),
         p50_interval_us=_interval(counts, batches, 0.5),
         p99_interval_us=_interval(counts, batches, 0.99),
+        percentiles=_percentiles(batches, percentiles),
     )
+
+
+def _percentiles(batches: Table, percents: Sequence[float]) -> Percentiles:
+    if not percents:
+        return {}
+    counts = batches.sum(axis=0)
+    return {
+        each: (quantile(counts, each / 100), _interval(counts, batches, each / 100))
+        for each in percents
+    }
 
 
 def _interval(counts: Table, batches: Table, fraction: float) -> Interval | None:
@@ -106,16 +145,27 @@ def _interval(counts: Table, batches: Table, fraction: float) -> Interval | None
 
 
 def _exceeds_capacity(rack: Rack, traffic: Sequence[Traffic]) -> bool:
-    """Whether these classes alone offer all the work that their servers can do, or more."""
+    """Whether these classes alone go on offering all that their servers can do, or more."""
     names = {name for each in traffic for name in rack.group(each.service, each.locality).servers}
-    workers = sum(server.workers for server in rack.servers if server.name in names)
-    return round(math.fsum(each.load for each in traffic), 9) >= round(workers / rack.workers, 9)
+    capacity = sum(server.capacity for server in rack.servers if server.name in names)
+    offered = math.fsum(map(_lasting_load, traffic))
+    return round(offered, 9) >= round(capacity / rack.capacity, 9)
 
 
-def _backs_up(traffic: Sequence[Traffic], tallies: Table) -> bool:
+def _lasting_load(traffic: Traffic) -> float:
+    if isinstance(traffic.arrivals, ClosedLoop):
+        return 0.0  # callers slow down with the rack, so they cannot overload it
+    if isinstance(traffic.arrivals, Profile):
+        return traffic.load * traffic.arrivals.last_rate
+    return traffic.load
+
+
+def _backs_up(rack: Rack, traffic: Sequence[Traffic], totals: Table) -> bool:
     """Whether waits grew all through the run. Steady growth from empty more than triples them."""
-    waits = tallies["wait"].sum(axis=0).reshape(3, -1).sum(axis=1)
-    answered = tallies["answered"].sum(axis=0).reshape(3, -1).sum(axis=1)
+    if any(isinstance(each.arrivals, Profile) for each in rack.traffic):
+        return False  # they grow with a load that does, and that is no overload
+    waits = totals["wait"].sum(axis=0).reshape(3, -1).sum(axis=1)
+    answered = totals["answered"].sum(axis=0).reshape(3, -1).sum(axis=1)
     early, middle, late = waits / answered.clip(min=1)
     service_us = min(each.workload.mean_us for each in traffic)
     return bool(early < middle < late and late > 2 * early + service_us)

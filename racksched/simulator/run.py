@@ -1,4 +1,7 @@
-"""Simulates a rack: one point, or the search for its max load."""
+"""Simulates a rack: one point, or the search for its max load.
+
+`simulate` drives the compiled event loop in slices, and does between them whatever needs Python.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -10,12 +13,16 @@ from racksched.compiler.back.llvm import Module
 from racksched.model.rack import Rack
 from racksched.model.trace import TraceRow
 from racksched.simulator.engine import advance
+from racksched.simulator.feed import Feed
+from racksched.simulator.layout import server_names
 from racksched.simulator.program import module_for
 from racksched.simulator.results import Interval, Result, summarize
+from racksched.simulator.scenario import Scenario
 from racksched.simulator.settings import Settings
-from racksched.simulator.state import OUTCOMES, World
+from racksched.simulator.state import NEVER, OUTCOMES, World
+from racksched.simulator.timeline import Recorder
 from racksched.simulator.traffic import at_load, idle_p99_us
-from racksched.simulator.world import build_world, station_names, with_more_jobs
+from racksched.simulator.world import build_world, with_more_jobs
 
 # Max load is the highest load whose p99 is within this many times that of an idle rack.
 SLOWDOWN = 1.2
@@ -32,27 +39,43 @@ def simulate(
     *,
     module: Module | None = None,
     trace: Callable[[Iterable[TraceRow]], None] | None = None,
+    timeline: Recorder | None = None,
 ) -> Result:
-    """Offer the rack its own traffic. With `module`, no file that the rack names is read."""
-    world = build_world(rack, settings, module or module_for(rack), tracing=bool(trace))
+    """Offer the rack its own traffic, and sum up what happened.
+
+    `tell` hears the fraction that is done, `trace` gets the requests as they end, and `timeline` is
+    filled with windows. With `module`, from `module_for`, the user's policy file is not read.
+    Raises InputError if that policy does not compile.
+    """
+    module = module or module_for(rack)
+    world = build_world(rack, settings, module, tracing=bool(trace), timeline=bool(timeline))
+    feed = Feed(rack, settings.seed) if world.rules.fed else None
+    scenario, servers = Scenario(rack, module), server_names(rack)
+    if timeline:
+        timeline.begin(rack, settings)
     done = False
     while not done:
+        if feed:
+            feed.refill(world)
+        scenario.apply_due(world)
+        world.run["pause_at"] = min(scenario.next_at, timeline.next_at if timeline else NEVER)
         done = advance(world, _EVENTS)
+        if timeline:
+            timeline.sample(world, is_last=done)
         if trace:
-            trace(_traced(rack, world))
+            trace(_traced(rack, servers, world))
             world.run["traced"] = 0
         if world.run["spare_count"] < world.rules.most_sent:
             world = with_more_jobs(world)
         if tell:
-            tell(int(world.run["born"]) / world.rules.requests)
-    return summarize(rack, world)
+            tell(min(int(world.run["born"]) / world.rules.arrivals, 1.0))
+    return summarize(rack, world, settings.percentiles)
 
 
-def _traced(rack: Rack, world: World) -> Iterator[TraceRow]:
-    servers, rows = station_names(rack), world.trace[: world.run["traced"]]
-    for born, ended, size, flow, station, outcome in rows.tolist():
-        name = rack.traffic[flow].name
-        yield TraceRow(born, ended, size, name, servers[station], OUTCOMES[outcome])
+def _traced(rack: Rack, servers: list[str], world: World) -> Iterator[TraceRow]:
+    for born, ended, size, traffic, server, outcome in world.trace[: world.run["traced"]].tolist():
+        name = rack.traffic[traffic].name
+        yield TraceRow(born, ended, size, name, servers[server], OUTCOMES[outcome])
 
 
 @dataclass(frozen=True)

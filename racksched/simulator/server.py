@@ -1,215 +1,245 @@
-"""A server's queues and workers, scheduled as the server agent does."""
+"""A server's queues and workers in the compiled model.
 
-from racksched.protocol.wire import FLAG_IDLE, MAX_LOAD, PER_WORKER_SCALE, Status
-from racksched.simulator import stamps
-from racksched.simulator.events import append, pop, set_alarm, take_spare, transmit
+They follow the server agent's rules, which tests/simulator/test_same_as_agent.py checks. A request
+for a stock service is never preempted or handed back, and causes no report.
+"""
+
+from racksched.protocol.tuning import COST_MEMORY
+from racksched.protocol.wire import FLAG_IDLE, Status
+from racksched.simulator import loads
+from racksched.simulator.events import append, pop, set_timer, transmit
 from racksched.simulator.jit import compiled
 from racksched.simulator.state import (
     GLOBAL,
     HAND_BACK,
+    HORUS,
     NEVER,
+    PROGRAM,
     REFUSAL,
     REPLY,
-    REPORT,
+    REQUEST,
+    UNREAD,
     Record,
     World,
 )
 
-_OVERLOADED = int(Status.OVERLOADED)
-_MEMORY = 16  # requests that a queue's mean service time remembers
+_OK, _OVERLOADED = int(Status.OK), int(Status.OVERLOADED)
 
 
 @compiled
-def receive(w: World, index: int) -> None:
-    """A whole request has reached its station."""
-    job = w.jobs[index]
-    station = w.stations[job.station]
-    line = _line(w, job)
-    if w.rules.counted:
-        stamps.take(w, job)
-    if job.finished:
-        _answer(w, index, REPLY, False)
-        return
-    slot = station.free
-    if not slot and _hands_back(w, job):
+def receive(world: World, index: int) -> None:
+    """Take a whole request that has reached its server: answer, hand back, queue or start it."""
+    job = world.jobs[index]
+    server, queue = world.servers[job.server], _queue_of(world, job)
+    if world.rules.counted:
+        loads.take_stamp(world, job)
+    # Only GLOBAL's queues take requests during a stall, since other servers share them.
+    stalled = server.stalled_until > world.run.now
+    slot = 0 if stalled else server.free
+    answer = REQUEST
+    if job.finished:  # its reply was lost, and this is a retry
+        answer = REPLY
+    elif not slot and _hands_back(world, job):
         job.hand_backs += 1
-        job.load = _load(w, job)
-        transmit(w, index, HAND_BACK)
+        answer = HAND_BACK
+    elif queue.length >= world.rules.max_queue:
+        answer = REFUSAL
+    if answer != REQUEST:
+        _answer(world, index, answer, False)
         return
-    if line.length >= w.rules.max_queue:
-        _answer(w, index, REFUSAL, False)
-        return
-    _enqueue(w, index)
-    station.held += 1
+    _enqueue(world, index)
+    count_held(world, server, 1)
     if slot:
-        station.free = w.workers[slot].next_free
-    elif w.rules.preempts:
-        slot = _preempt(w, station, w.queues[line.queue].priority)
+        server.free = world.workers[slot].next_free
+    elif world.rules.preempts and not stalled:
+        slot = _preempt(world, server, world.queue_rules[queue.number].priority)
     if slot:
-        _start_next(w, slot)
+        start_next(world, slot)
+    # Until a new or long silent server replies, the switch would go on reading its load as 0.
+    silent = world.run.now - server.last_finish > world.rules.deadline
+    if silent and world.rules.reports and not world.traffic[job.traffic].stock:
+        loads.report(world, job.server, loads.subject_of(world, job))
 
 
 @compiled
-def _enqueue(w: World, index: int) -> None:
-    job = w.jobs[index]
-    line = _line(w, job)
-    if w.rules.weighted and not line.length:
-        # A queue earns no credit while it is empty.
-        floor = w.serving[job.station, w.queues[job.queue].level]
-        w.served[job.station, job.queue] = max(w.served[job.station, job.queue], floor)
-    job.queued = w.run.now
-    line.work += job.left
-    append(w.jobs, line, index)
-
-
-@compiled
-def _hands_back(w: World, job: Record) -> bool:
-    flow = w.flows[job.flow]
-    movable = flow.packets == 1 and flow.steps == 1 and not job.retried
-    if not movable or job.hand_backs >= w.rules.hand_backs:
-        return False
-    line, station, youngest = _line(w, job), w.stations[job.station], NEVER
-    for slot in range(station.first_worker, station.first_worker + station.workers):
-        running = w.jobs[w.workers[slot].job]
-        youngest = min(youngest, running.size - running.left + w.run.now - w.workers[slot].started)
-    wait = (line.length + 1) * max(line.mean_size, youngest) / station.workers
-    return bool(wait >= w.rules.hand_back_wait)
-
-
-@compiled
-def end_slice(w: World, slot: int) -> None:
-    """A worker's request has finished, or has run for the quantum."""
-    index = w.workers[slot].job
-    job = w.jobs[index]
-    job.finished = job.left <= w.rules.quantum
-    _stop(w, slot, min(job.left, w.rules.quantum))
+def end_slice(world: World, slot: int) -> None:
+    """A worker's timer is due: its request has finished, or has run for the quantum."""
+    worker = world.workers[slot]
+    index = worker.job
+    job = world.jobs[index]
+    job.finished = worker.finishes
+    stop(world, slot, worker.slice)
     if not job.finished:
-        _enqueue(w, index)
-    busy = _start_next(w, slot)
+        _enqueue(world, index)
+    busy = start_next(world, slot)
     if job.finished:
-        line = _line(w, job)
-        w.stations[job.station].held -= 1
-        line.mean_size += (job.size - line.mean_size) / _MEMORY
-        _answer(w, index, REPLY, not busy and line.mean_size >= w.rules.least_size_for_tokens)
-        if w.rules.counted and not busy:
-            stamps.tell_other_groups(w, job.station)
+        server, queue = world.servers[job.server], _queue_of(world, job)
+        count_held(world, server, -1)
+        server.last_finish = world.run.now
+        queue.samples = min(queue.samples + 1, COST_MEMORY)
+        queue.mean_used += (job.used - queue.mean_used) / queue.samples
+        idle = not busy and queue.mean_used >= world.rules.least_size_for_tokens
+        _answer(world, index, REPLY, idle)
+        if world.rules.counted and not busy:
+            loads.tell_other_groups(world, job.server)
 
 
 @compiled
-def heartbeat(w: World, slot: int) -> None:
-    number = slot - len(w.workers)
-    oldest = NEVER
-    for queue in range(len(w.queues)):
-        line = w.lines[w.lines_of[number, queue]]
-        if w.run.now >= line.reported + w.rules.heartbeat:
-            index = take_spare(w.jobs, w.run)
-            report = w.jobs[index]
-            report.queue, report.station, report.client = queue, number, 0
-            report.service = report.locality = 0
-            _answer(w, index, REPORT, False)
-        oldest = min(oldest, line.reported)
-    set_alarm(w.alarms, w.winners, slot, oldest + w.rules.heartbeat)
-
-
-@compiled
-def _line(w: World, job: Record) -> Record:
-    if w.rules.policy == GLOBAL:
-        return w.lines[w.flows[job.flow].pool]
-    return w.lines[job.station * len(w.queues) + job.queue]
-
-
-@compiled
-def _load(w: World, job: Record) -> int:
-    station = w.stations[job.station]
-    line = _line(w, job)
-    load = line.length + line.running
-    if w.rules.work_left:
-        work = line.work + line.ends - line.running * w.run.now
-        load = int(min(max(work / station.workers, 0.0), MAX_LOAD))
-    elif w.rules.per_worker:
-        load = load * PER_WORKER_SCALE // station.workers
-    return int(min(load, MAX_LOAD))
-
-
-@compiled
-def _answer(w: World, index: int, kind: int, idle: bool) -> None:
-    job = w.jobs[index]
-    if w.rules.counted:
-        stamps.state_load(w, job, w.flows[job.flow].group)
-    else:
-        job.load, job.flags = _load(w, job), FLAG_IDLE if idle else 0
-    job.status = _OVERLOADED if kind == REFUSAL else 0
-    _line(w, job).reported = w.run.now
-    transmit(w, index, kind)
-
-
-@compiled
-def _preempt(w: World, station: Record, priority: int) -> int:
-    """Stop the worker that runs the lowest priority, if that is below `priority`."""
-    victim = 0
-    for slot in range(station.first_worker, station.first_worker + station.workers):
-        running = w.queues[w.jobs[w.workers[slot].job].queue].priority
-        if running < priority:
-            victim, priority = slot, running
-    if victim:
-        index = w.workers[victim].job
-        job = w.jobs[index]
-        _stop(w, victim, min(job.left, w.run.now - w.workers[victim].started))
-        _enqueue(w, index)
-    return victim
-
-
-@compiled
-def _stop(w: World, slot: int, ran: float) -> None:
-    worker = w.workers[slot]
-    job = w.jobs[worker.job]
-    line = _line(w, job)
-    line.running -= 1
-    line.ends = line.ends - (worker.started + job.left) if line.running else 0.0
-    job.left -= ran
-    if w.rules.weighted:
-        w.served[worker.station, line.queue] += ran / w.queues[line.queue].weight
-
-
-@compiled
-def _start_next(w: World, slot: int) -> bool:
-    """Give a worker the next request, or free it if none waits."""
-    worker = w.workers[slot]
-    station = w.stations[worker.station]
-    line = w.lines[_next_line(w, worker.station)]
-    busy: bool = line.length > 0
-    alarm = NEVER
+def start_next(world: World, slot: int) -> bool:
+    """Give a worker the next request and return True, or free it if none waits."""
+    worker = world.workers[slot]
+    server = world.servers[worker.server]
+    queue = world.queues[_next_queue(world, worker.server)]
+    busy: bool = queue.length > 0 and not server.retired
+    ends = NEVER
     if busy:
-        worker.job = pop(w.jobs, line)
-        worker.started = w.run.now
-        job = w.jobs[worker.job]
-        job.station = worker.station
-        line.running += 1
-        line.work = line.work - job.left if line.length else 0.0
-        line.ends += w.run.now + job.left
-        w.serving[worker.station, w.queues[job.queue].level] = w.served[worker.station, job.queue]
-        alarm = w.run.now + min(job.left, w.rules.quantum)
+        worker.job = pop(world.jobs, queue)
+        job = world.jobs[worker.job]
+        job.server = worker.server
+        # An empty queue's sum is reset, so that rounding errors cannot build up.
+        queue.work = queue.work - job.left if queue.length else 0.0
+        if world.rules.weighted:
+            level = world.queue_rules[job.queue].level
+            world.serving[worker.server, level] = world.served[worker.server, job.queue]
+        ends = begin_slice(world, slot, world.run.now, world.traffic[job.traffic].quantum)
     else:
-        worker.next_free = station.free
-        station.free = slot
-    set_alarm(w.alarms, w.winners, slot, alarm)
+        worker.job = 0
+        worker.next_free = server.free
+        server.free = slot
+    set_timer(world.timers, world.winners, slot, ends)
     return busy
 
 
 @compiled
-def _next_line(w: World, station: int) -> int:
-    """Highest priority, then least weighted service, then longest wait for its target."""
-    chosen: int = w.lines_of[station, 0]
-    if w.stations[station].lines == 1:
+def begin_slice(world: World, slot: int, start: float, quantum: float) -> float:
+    """Have a worker run its job from `start`, and return when that will finish or yield."""
+    worker = world.workers[slot]
+    job = world.jobs[worker.job]
+    queue = _queue_of(world, job)
+    needed = job.left * world.servers[worker.server].slowness
+    worker.started, worker.slice, worker.finishes = start, min(needed, quantum), needed <= quantum
+    queue.running += 1
+    queue.ends += start + needed
+    return float(start + worker.slice)
+
+
+@compiled
+def stop(world: World, slot: int, ran: float) -> None:
+    """End a worker's slice after `ran`, and charge that time to its job and the job's queue."""
+    worker = world.workers[slot]
+    job, server = world.jobs[worker.job], world.servers[worker.server]
+    queue = _queue_of(world, job)
+    queue.running -= 1
+    would_end = worker.started + job.left * server.slowness
+    queue.ends = queue.ends - would_end if queue.running else 0.0
+    job.left = max(job.left - ran * server.speed, 0.0)
+    job.used += ran
+    if world.rules.weighted:
+        world.served[worker.server, queue.number] += ran / world.queue_rules[queue.number].weight
+
+
+@compiled
+def count_held(world: World, server: Record, change: int) -> None:
+    """Note that a server holds more requests, or fewer."""
+    server.held += change
+    server.held_time -= change * world.run.now
+
+
+@compiled
+def _queue_of(world: World, job: Record) -> Record:
+    if world.rules.policy == GLOBAL:
+        return world.queues[world.traffic[job.traffic].pool]
+    return world.queues[job.server * len(world.queue_rules) + job.queue]
+
+
+@compiled
+def _enqueue(world: World, index: int) -> None:
+    job = world.jobs[index]
+    queue = _queue_of(world, job)
+    if world.rules.weighted and not queue.length:
+        # A queue earns no credit while it is empty.
+        floor = world.serving[job.server, world.queue_rules[job.queue].level]
+        world.served[job.server, job.queue] = max(world.served[job.server, job.queue], floor)
+    job.queued = world.run.now
+    queue.work += job.left
+    append(world.jobs, queue, index)
+
+
+@compiled
+def _hands_back(world: World, job: Record) -> bool:
+    """Whether a server with no free worker expects this request to wait too long."""
+    traffic = world.traffic[job.traffic]
+    if job.hand_backs >= world.rules.hand_backs or job.retried:
+        return False
+    if job.kind == UNREAD:  # a server that is behind in reading its socket hands nothing back
+        return False
+    if traffic.packets > 1 or traffic.steps > 1 or traffic.stock:
+        return False
+    queue, server = _queue_of(world, job), world.servers[job.server]
+    youngest, oldest = NEVER, 0.0
+    for slot in range(server.first_worker, server.first_worker + server.workers):
+        worker = world.workers[slot]
+        age = world.jobs[worker.job].used + world.run.now - worker.started
+        youngest, oldest = min(youngest, age), max(oldest, age)
+    # If every running request has outlasted the mean, or there is none yet, their ages count.
+    each = max(queue.mean_used, youngest) if queue.samples else oldest
+    return bool((queue.length + 1) * each / server.workers >= world.rules.hand_back_wait)
+
+
+@compiled
+def _answer(world: World, index: int, kind: int, idle: bool) -> None:
+    job = world.jobs[index]
+    # The other baselines hold requests centrally, and read no loads.
+    heard = world.rules.policy == PROGRAM or world.rules.policy == HORUS
+    if heard and not world.traffic[job.traffic].stock:
+        loads.state_load(world, job, loads.subject_of(world, job))
+        if idle and not world.rules.counted:
+            job.flags = FLAG_IDLE
+    job.status = _OVERLOADED if kind == REFUSAL else _OK
+    transmit(world, index, kind)
+
+
+@compiled
+def _preempt(world: World, server: Record, priority: int) -> int:
+    """Stop and return the worker that runs the lowest priority below `priority`, or return 0.
+
+    Among equals it is the one whose slice began first.
+    """
+    victim, started = 0, -NEVER
+    for slot in range(server.first_worker, server.first_worker + server.workers):
+        worker = world.workers[slot]
+        job = world.jobs[worker.job]
+        running = world.queue_rules[job.queue].priority
+        lower = running < priority or (running == priority and worker.started < started)
+        if lower and not world.traffic[job.traffic].stock:
+            victim, priority, started = slot, running, worker.started
+    if victim:
+        stop(world, victim, world.run.now - started)
+        _enqueue(world, world.workers[victim].job)
+    return victim
+
+
+@compiled
+def _next_queue(world: World, number: int) -> int:
+    """The queue that a server takes from next, which is an empty one only if all are.
+
+    The highest priority goes first. Among equals it is the one that has had least service for its
+    weight or, with no weights, whose head has waited longest for its target.
+    """
+    chosen: int = world.queues_of[number, 0]
+    if world.servers[number].queues == 1:
         return chosen
     best = (-1, 0.0, 0.0)
-    for position in range(w.stations[station].lines):
-        number = w.lines_of[station, position]
-        line = w.lines[number]
-        if line.length:
-            queue = w.queues[line.queue]
-            urgency = (w.run.now - w.jobs[line.head].queued) / queue.target
-            rank = (int(queue.priority), -w.served[station, line.queue], urgency)
+    for position in range(world.servers[number].queues):
+        index = world.queues_of[number, position]
+        queue = world.queues[index]
+        if queue.length:
+            rule = world.queue_rules[queue.number]
+            urgency = (world.run.now - world.jobs[queue.head].queued) / rule.target
+            # Under GLOBAL several groups have a queue of one number, and the oldest goes first.
+            if world.rules.weighted and world.rules.policy != GLOBAL:
+                urgency = 0.0
+            rank = (int(rule.priority), -world.served[number, queue.number], urgency)
             if rank > best:
-                chosen, best = number, rank
+                chosen, best = index, rank
     return chosen

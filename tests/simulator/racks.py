@@ -1,14 +1,17 @@
 """Short ways to write a rack and to run it."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 from racksched import load_rack
+from racksched.model.arrivals import Replay
 from racksched.simulator.run import find_max_load, simulate
 from racksched.simulator.settings import Settings
 
 EXP = "exp(50)"
 MOSTLY_SHORT = "bimodal(90%-50,10%-500)"
 HALF_LONG = "bimodal(50%-50,50%-500)"
+FCFS = {"discipline": "fcfs"}
 EQUAL, UNEQUAL, LARGE = (7,) * 8, (4,) * 4 + (7,) * 4, (7,) * 32
 
 # Max loads of random, power-of-k and global from an independent model of the same rules.
@@ -34,6 +37,21 @@ def run(of, requests=200_000, link_delay_us=5, **settings):
     return simulate(
         replace(of, link_delay_us=link_delay_us), Settings(requests=requests, **settings)
     )
+
+
+def traced(of, requests=200_000, **settings):
+    rows = []
+    simulate(of, Settings(requests=requests, **settings), trace=rows.extend)
+    return rows
+
+
+def replaying(of, times_us, service_us=None, which=0):
+    """The rack, with these arrivals in place of those of one class."""
+    chunk = SimpleNamespace(times_us=list(times_us), service_us=service_us)
+    traffic = list(of.traffic)
+    replay = Replay("made", len(chunk.times_us), of.arrival_rate(traffic[which]), lambda: [chunk])
+    traffic[which] = replace(traffic[which], arrivals=replay)
+    return replace(of, traffic=tuple(traffic))
 
 
 def max_load(of, requests=200_000, **settings):

@@ -137,7 +137,10 @@ def test_the_time_scale_shortens_wall_clock_time_outs():
 @pytest.mark.parametrize(("heartbeat", "mended"), [("1ms", True), ("60min", False)])
 def test_a_heartbeat_mends_a_load_that_a_lost_reply_left_high(heartbeat, mended):
     pair = rack([1, 1], load=0.1, timing={"heartbeat": heartbeat})
-    world = build_world(pair, Settings(requests=1000), module_for(pair))
+    world = build_world(pair, Settings(requests=2000), module_for(pair))
+    assert not advance(world, 1000)
+    while world.run["open"]:
+        advance(world, 1)
     # The only registers are the copies of the loads, each with a cell for every server.
     loads = world.switch.registers.view("u2").reshape(pair.k, -1)
     loads[:, 1] = 500

@@ -1,6 +1,5 @@
 """Replays the same packets and random draws through the simulator's functions and a switch."""
 
-import ctypes
 import random
 
 import numpy as np
@@ -15,7 +14,7 @@ from racksched.compiler.back.python import PythonProgram
 from racksched.protocol import wire
 from racksched.protocol.wire import PacketType
 from racksched.simulator import state
-from racksched.simulator.machine_code import addresses
+from racksched.simulator.machine_code import addresses, call_from_python
 from racksched.simulator.program import module_for
 from racksched.simulator.settings import Settings
 from racksched.simulator.world import build_world
@@ -35,11 +34,6 @@ RACK = {
     ],
 }
 HEADER_AT = 14 + 20 + 8
-
-
-def call(address, *arrays):
-    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arrays))(int(address))
-    function(*(each.ctypes.data for each in arrays))
 
 
 class Twins:
@@ -62,26 +56,28 @@ class Twins:
             mixed = (mixed ^ mixed >> places) * factor % 2**64
         return (mixed ^ mixed >> 31) >> 64 - bits
 
-    def send(self, kind, sender, flow, held=0, **fields):
+    def send(self, kind, sender, which, held=0, **fields):
         """Gives the server that the packet reaches, and its stamp, once both switches agree."""
-        traffic, frame = self.rack.traffic[flow], self.frames[sender]
+        traffic, frame = self.rack.traffic[which], self.frames[sender]
         fields |= {"queue": traffic.queue, "locality": traffic.locality}
         header = wire.decode(frame[HEADER_AT:])[0]
         header.type, header.step_count = kind, traffic.steps
         job = np.zeros(1, state.JOB)
-        job["station"] = sender or held
+        job["server"] = sender or held
         for name, value in fields.items():
             setattr(header, "step_index" if name == "step" else name, value)
             job[name] = value
         frame = frame[:HEADER_AT] + wire.encode(header, b"payload")
         output = self.p4.transmit(frame, int(self.hosts[sender].port))
-        switch, flows = self.world.switch, self.world.flows
-        call(switch.functions[kind], job, flows[flow:], self.run, switch.registers)
+        switch, classes = self.world.switch, self.world.traffic
+        call_from_python(
+            switch.functions[0, kind], job, classes[which:], self.run, switch.registers
+        )
         if sender and kind != PacketType.HAND_BACK:
             return None
         server = [int(host.port) for host in self.hosts].index(output[0])
         stamp = wire.decode(output[1][HEADER_AT:])[0].client_port if not sender else 0
-        assert (job["station"][0], job["stamp"][0]) == (server, stamp)
+        assert (job["server"][0], job["stamp"][0]) == (server, stamp)
         return server, stamp
 
 
@@ -110,32 +106,32 @@ class Twins:
 def test_the_model_picks_the_server_that_the_switch_picks(keys, target):
     rack, rng = load_rack(**RACK, **keys), random.Random(1)
     twins, under_way, reached = Twins(rack, target), [], set()
-    for flow, servers in ((0, range(1, 6)), (2, (1, 2, 4))):
+    for which, servers in ((0, range(1, 6)), (2, (1, 2, 4))):
         for server in servers:
-            twins.send(PacketType.REPORT, server, flow, load=0)
+            twins.send(PacketType.REPORT, server, which, load=0)
     for request_id in range(1, 800):
         # Few distinct loads, so that there are many ties.
         event, load = rng.random(), rng.randrange(10)
         if event < 0.1:
             twins.send(PacketType.REPORT, rng.randint(1, 5), rng.randrange(2), load=load)
         elif event < 0.55 or not under_way:
-            flow = rng.randrange(3)
-            server, stamp = twins.send(PacketType.FIRST, 0, flow, request_id=request_id)
-            under_way.append((server, flow, request_id, stamp, 0))
+            which = rng.randrange(3)
+            server, stamp = twins.send(PacketType.FIRST, 0, which, request_id=request_id)
+            under_way.append((server, which, request_id, stamp, 0))
             reached.add(server)
         else:
-            server, flow, old, stamp, moves = under_way.pop(rng.randrange(len(under_way)))
+            server, which, old, stamp, moves = under_way.pop(rng.randrange(len(under_way)))
             if moves < rack.hand_backs and event < 0.7:
                 moved = {"request_id": old, "hand_backs": moves + 1}
-                server, _ = twins.send(PacketType.HAND_BACK, server, flow, **moved)
-                under_way.append((server, flow, old, 0, moves + 1))
+                server, _ = twins.send(PacketType.HAND_BACK, server, which, **moved)
+                under_way.append((server, which, old, 0, moves + 1))
                 continue
             flags = wire.FLAG_COUNTED if stamp else wire.FLAG_IDLE * (rng.random() < 0.4)
             reply = {"request_id": old, "load": (load - stamp) % 2**16, "flags": flags}
-            if steps := rack.traffic[flow].steps - 1:
-                twins.send(PacketType.REPLY_KEEP, server, flow, **reply)
-                twins.send(PacketType.LATER, 0, flow, server, request_id=old, step=1)
-            twins.send(PacketType.REPLY, server, flow, step=steps, **reply)
+            if steps := rack.traffic[which].steps - 1:
+                twins.send(PacketType.REPLY_KEEP, server, which, **reply)
+                twins.send(PacketType.LATER, 0, which, server, request_id=old, step=1)
+            twins.send(PacketType.REPLY, server, which, step=steps, **reply)
     assert reached == {1, 2, 3, 4, 5}
 
 
@@ -166,5 +162,5 @@ def test_a_random_program_gives_the_same_fields_through_llvm_as_through_python(s
     for _ in range(100):
         frame = bytes(rng.choice([0, 255, rng.randrange(256)]) for _ in range(SIZE))
         output = np.zeros(72, np.uint8)
-        call(address, np.frombuffer(frame, np.uint8), output, registers)
+        call_from_python(address, np.frombuffer(frame, np.uint8), output, registers)
         assert bytes(output[:SIZE]) == python.process(frame, 1)[1][:SIZE], frame.hex()

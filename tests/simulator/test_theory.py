@@ -4,9 +4,8 @@ import math
 
 import pytest
 
-from tests.simulator.racks import MOSTLY_SHORT, rack, run
-
-FCFS = {"discipline": "fcfs"}
+from racksched import load_rack
+from tests.simulator.racks import FCFS, MOSTLY_SHORT, rack, run
 
 
 def chance_of_waiting(workers, load):
@@ -64,6 +63,64 @@ def test_a_higher_priority_does_not_notice_a_lower(discipline):
     classes = run(both, 1_000_000, link_delay_us=0).classes
     assert classes["high"].mean_us == pytest.approx(50 / 0.65, rel=0.02)
     assert classes["low"].mean_us == pytest.approx(50 / (0.65 * 0.3), rel=0.04)
+
+
+def test_evenly_spaced_arrivals_wait_as_in_dm1():
+    even = rack([1], traffic=[{"load": 0.8, "arrivals": "constant"}], scheduler=FCFS)
+    result = run(even, 500_000, link_delay_us=0)
+    # The chance that a request finds the worker busy is the root of this equation.
+    busy = 0.5
+    for _ in range(200):
+        busy = math.exp(-(1 - busy) / 0.8)
+    assert result.mean_us == pytest.approx(50 / (1 - busy), rel=0.03)
+    assert result.p99_us == pytest.approx(50 / (1 - busy) * math.log(100), rel=0.04)
+
+
+def test_a_closed_network_of_unequal_servers_agrees_with_mean_value_analysis():
+    speeds, callers, think = (1, 1, 0.5), 6, 200
+    closed = load_rack(
+        servers=[{"speed": each} for each in speeds],
+        workers=1,
+        policy="random",
+        scheduler=FCFS,
+        traffic=[{"arrivals": {"callers": callers, "think": think}}],
+    )
+    queued = [0.0] * len(speeds)
+    for population in range(1, callers + 1):
+        stays = [
+            50 / speed * (1 + n) / len(speeds) for speed, n in zip(speeds, queued, strict=True)
+        ]
+        rate = population / (think + 10 + sum(stays))
+        queued = [rate * each for each in stays]
+    result = run(closed, 300_000)
+    assert result.throughput_rps == pytest.approx(rate * 1e6, rel=0.015)
+    assert result.mean_us == pytest.approx(10 + sum(stays), rel=0.02)
+
+
+def test_unequal_servers_under_random_dispatch_are_each_an_mm1():
+    speeds = (2, 1, 1, 0.5)
+    servers = [{"speed": each} for each in speeds]
+    unequal = load_rack(
+        servers=servers, workers=1, policy="random", scheduler=FCFS, traffic=[{"load": 0.3}]
+    )
+    each_rate = 0.3 * sum(speeds) / 50 / len(speeds)
+    mean = sum(1 / (speed / 50 - each_rate) for speed in speeds) / len(speeds)
+    assert run(unequal, 500_000, link_delay_us=0).mean_us == pytest.approx(mean, rel=0.025)
+
+
+def test_bursts_with_silence_between_wait_as_in_gm1():
+    arrivals = {"kind": "bursts", "peak": 4, "share": 0.25, "length": 100}
+    bursty = rack([1], traffic=[{"load": 0.5, "arrivals": arrivals}], scheduler=FCFS)
+    # Such a process renews at each arrival, and this is the Laplace transform of its gaps.
+    rate, ends, begins = 4 * 0.5 / 50, 1 / 100, 1 / 300
+
+    def transform(s):
+        return rate / (s + rate + ends * s / (s + begins))
+
+    busy = 0.5
+    for _ in range(500):
+        busy = transform((1 - busy) / 50)
+    assert run(bursty, 500_000, link_delay_us=0).mean_us == pytest.approx(50 / (1 - busy), rel=0.04)
 
 
 def test_intervals_cover_the_true_p99_about_95_times_in_100():
