@@ -4,9 +4,11 @@ from itertools import groupby
 
 import pytest
 
+from racksched import load_rack
 from racksched.controller.controller import Controller
 from racksched.layers import PacketType
 from racksched.model.rack import POLICIES
+from tests.support.tools import ROOT
 from tests.support.virtual_rack import LEAVING, VirtualRack, share, unserved
 
 
@@ -267,3 +269,29 @@ def test_a_drained_server_holds_its_requests_unless_it_is_known_to_be_dead(fault
     rack.heartbeats_pass = fault != "is unheard"
     rack.run(1)
     assert rack.controller.unfinished(home) == unfinished
+
+
+def test_under_a_users_policy_a_server_that_fails_alone_is_rested():
+    rack = VirtualRack(policy=str(ROOT / "examples/threshold.p4.j2"))
+    rack.servers["s2"].failure_share = 1
+    shares = set()
+    for _ in range(200):
+        rack.run(0.1, 2)
+        shares.add(rack.controller.membership.shares.get(2))
+    assert 0 in shares
+
+
+def test_a_new_server_stays_out_until_it_is_heard():
+    rack = VirtualRack(spare_servers=1)
+    rack.controller.apply(load_rack(servers=5, req_table={"slots": 1024}), dry_run=False)
+    rack.run(0.3)
+    assert rack.out() == {"s5": "silent"}
+
+
+def test_failing_open_does_not_bring_back_a_server_that_is_stopping():
+    rack = VirtualRack()
+    rack.heartbeats_pass = False
+    rack.run(1)
+    rack.switch.reply("s2", 1, flags=LEAVING)
+    rack.run(0.3)
+    assert rack.out() == {"s2": "stopping"}
