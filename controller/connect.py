@@ -11,6 +11,7 @@ from racksched.codegen.generate import ENTRY_FILE, Program
 from racksched.controller.bfrt import BfrtDevice
 from racksched.controller.device import Device
 from racksched.controller.p4runtime import P4RuntimeDevice, Tls
+from racksched.controller.xdp import XdpDevice, side_channel_of
 from racksched.errors import InputError
 from racksched.switches.p4info import derive_p4info
 from racksched.switches.pipeline import Pipeline
@@ -39,4 +40,6 @@ def connect(switch: str, address: str, tls: Tls | None = None) -> Device:
         if tls:
             raise InputError("bfrt_grpc has no TLS; run the controller on the switch itself")
         return BfrtDevice(address, switch)
+    if switch == "xdp":
+        return XdpDevice(address, build_for_builtin, side_channel_of(address), tls)
     return P4RuntimeDevice(address, BUILDERS[switch], tls)

@@ -120,6 +120,12 @@ class Daemon:
             self._save()
         return result
 
+    def complete_again(self) -> None:
+        """Put the served rack through `complete` once more, as after a change of MAC address."""
+        with self._commanding:
+            controller = self._in_charge()
+            controller.apply(self._complete(controller.rack), dry_run=False, keep_removed=True)
+
     def _stay_connected(self, wait: bool) -> None:
         pause, complained = _FIRST_RECONNECT_PAUSE, False
         while not self._stop.is_set():

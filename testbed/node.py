@@ -47,13 +47,20 @@ def _controller(setup: Setup, folder: Path, mode: str) -> None:
     from racksched.controller.connect import BUILDERS
     from racksched.controller.daemon import Daemon
     from racksched.controller.p4runtime import P4RuntimeDevice
+    from racksched.controller.xdp import XdpDevice, side_channel_of
 
     def build(program: Program) -> tuple[Any, bytes]:
         return BUILDERS[setup.switch](setup.sabotaged(program))
 
+    def connect() -> P4RuntimeDevice:
+        address = f"unix:{folder}/p4runtime.sock"
+        if setup.switch == "xdp":
+            return XdpDevice(address, build, side_channel_of(address))
+        return P4RuntimeDevice(address, build)
+
     Daemon(
         setup.rack,
-        lambda: P4RuntimeDevice(f"unix:{folder}/p4runtime.sock", build),
+        connect,
         folder / "controller.sock",
         replace_program=mode == "replace",
     ).run(wait=True)

@@ -15,6 +15,7 @@ from typing import Any
 from racksched.errors import InputError, RackSchedError
 
 _MAX_DESCRIPTORS = 8
+_SERVICE_FOLDERS = Path("/run/racksched")
 
 
 class NobodyListening(RackSchedError):
@@ -22,7 +23,14 @@ class NobodyListening(RackSchedError):
 
 
 def runtime_folder(name: str) -> Path:
-    """Where the rack called `name` keeps its sockets. Nobody else may enter its parent."""
+    """Where the rack called `name` keeps its sockets. Nobody else may enter it.
+
+    Raises RackSchedError if there is no such private place.
+    """
+    # The systemd unit makes this one, so that commands find the service from any session.
+    with suppress(OSError):
+        if (_SERVICE_FOLDERS / name).stat().st_uid == os.getuid():
+            return _SERVICE_FOLDERS / name
     base = Path(os.environ.get("XDG_RUNTIME_DIR") or tempfile.gettempdir())
     base /= f"racksched-{os.getuid()}"
     try:
@@ -78,6 +86,15 @@ class Channel:
         if "error" in answer:
             raise (InputError if answer["bad_input"] else RackSchedError)(answer["error"])
         return answer["result"], descriptors
+
+
+def is_listening(path: Path) -> bool:
+    """Whether a process listens at `path`."""
+    try:
+        Channel.open(path).socket.close()
+    except NobodyListening:
+        return False
+    return True
 
 
 def call(path: Path, op: str, /, **arguments: object) -> Any:

@@ -29,7 +29,7 @@ COMMANDS = {
     "figures": "redraw the paper's evaluation",
     "up": "keep a Mininet rack up until stopped",
     "exec": "run a command on a host of that rack",
-    "deploy": "install the program in P4 Studio",
+    "deploy": "install the program in P4 Studio, or bundle it for another machine",
     "controller": "program a switch, and look after it",
     "switch": "run the XDP switch on this machine's interfaces",
     "agent": "serve requests on this host",
@@ -39,7 +39,7 @@ COMMANDS = {
     "apply": "make the running rack follow an edited file",
     "shell": "open p4runtime-shell on the switch",
     "native": "build the C library, or describe a rack to it",
-    "export": "print the JSON Schema, the Wireshark dissector or shell completion",
+    "export": "print the JSON Schema, a systemd unit, the Wireshark dissector or shell completion",
 }
 
 

@@ -1,14 +1,17 @@
-import argparse
-import logging
-import threading
+"""`racksched switch`: runs the XDP switch on this machine's interfaces, or removes a kept one."""
 
+import argparse
+from typing import Any
+
+from racksched.base.logs import start_daemon_output
 from racksched.cli import options
 from racksched.cli.display import note, print_json
-from racksched.errors import RackSchedError
+from racksched.errors import InputError
 from racksched.model.rack import Rack
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments to `parser`."""
     options.add_rack_options(parser)
     options.add_name_option(parser)
     options.add_metrics_option(parser)
@@ -16,73 +19,67 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--address",
         help="serve P4Runtime at HOST:PORT or unix:PATH (a socket that only you can open)",
     )
-    parser.add_argument(
+    manner = parser.add_mutually_exclusive_group()
+    manner.add_argument(
         "--no-controller",
         action="store_true",
         help="leave it to `racksched controller --switch xdp`",
     )
-
-
-def _interfaces(rack: Rack) -> dict[int, str]:
-    from racksched.controller.device import software_ports
-
-    numbers, interfaces = software_ports(rack).numbers, {}
-    for host in rack.hosts:
-        if host.interface is None:
-            key = (
-                "servers"
-                if host in rack.servers
-                else "clients"
-                if host in rack.clients
-                else "uplink"
-            )
-            raise rack.error(
-                key,
-                f"{host.name} has no interface; name its cable's, such as `interface: eth1`",
-            )
-        interfaces[numbers[host.port]] = host.interface
-    return interfaces
+    manner.add_argument(
+        "--keep",
+        action="store_true",
+        help="leave the program and its state in the kernel at the end, for the next start",
+    )
+    manner.add_argument(
+        "--stop", action="store_true", help="end the switch, and remove all that --keep left"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
-    from racksched.base.localrpc import Channel, NobodyListening
-    from racksched.codegen.generate import ENTRY_FILE, generate
-    from racksched.compiler.lower import lower
-    from racksched.controller.connect import connect
-    from racksched.controller.daemon import Daemon
-    from racksched.controller.device import software_ports
-    from racksched.controller.metrics import serve_metrics
-    from racksched.switches.service import serve
-    from racksched.switches.xdp.datapath import XdpDatapath
-    from racksched.switches.xdp.program import load
+    """Serve the rack file or bundle until a signal or --stop ends it. SIGHUP rereads it."""
+    from racksched.deploy import bundle
+    from racksched.deploy.daemon import Settings, SwitchDaemon
     from racksched.testbed.switches import as_software
 
-    rack, folder = as_software(options.rack_from(args)), options.folder_from(args)
-    interfaces, program = _interfaces(rack), lower(generate(rack).files, ENTRY_FILE)
-    datapath = XdpDatapath(interfaces, software_ports(rack).cpu)
-    try:
-        Channel.open(folder / "p4runtime.sock").socket.close()
-        raise RackSchedError(f"a rack called {args.name} is up already; give another --name")
-    except NobodyListening:
-        folder.mkdir(mode=0o700, exist_ok=True)
-    load(program)  # so that a refusal is this command's error
-    address = args.address or f"unix:{folder}/p4runtime.sock"
+    if args.stop:
+        return _stop(args)
+    bundled = bundle.folder_of(args.rack) if args.rack else None
+    if bundled and options.rack_flags(args):
+        raise InputError("a bundle runs as it is; leave out the flags that change the rack")
+    has_announced = False
 
-    def announce(in_driver: bool) -> None:
-        if args.json:
-            print_json({"switch": "xdp", "address": address, "in_driver": in_driver})
-        mode = "in their drivers" if in_driver else "in generic mode, which is slower"
-        note(f"The switch runs on {', '.join(interfaces.values())}, {mode}. Ctrl-C stops it.")
+    def read_rack() -> Rack:
+        return as_software(bundle.rack_of(bundled) if bundled else options.rack_from(args))
 
-    datapath.on_attach = announce
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s", force=True)
-    with serve(datapath, address):
-        if args.no_controller:
-            note(f"Waiting for: racksched controller RACK --switch xdp --address {address}")
-            datapath.run()
-        threading.Thread(target=datapath.run, daemon=True).start()
-        daemon = Daemon(rack, lambda: connect("xdp", address), folder / "controller.sock")
-        if args.metrics:
-            note(f"Metrics are on port {serve_metrics(args.metrics, daemon.status)}.")
-        daemon.run(wait=True)
+    def announce(address: str, how: dict[str, Any]) -> None:
+        nonlocal has_announced
+        if args.json and not has_announced:
+            in_driver = how["mode"] == "driver"
+            print_json({"switch": "xdp", "address": address, "in_driver": in_driver, **how})
+        has_announced = True
+        note(how["summary"])
+
+    settings = Settings(
+        name=args.name,
+        address=args.address,
+        metrics=args.metrics,
+        keep=args.keep,
+        with_controller=not args.no_controller,
+        prebuilt=bundled / bundle.OBJECTS if bundled else None,
+    )
+    start_daemon_output()
+    SwitchDaemon(read_rack, settings, announce).run()
+    return 0
+
+
+def _stop(args: argparse.Namespace) -> int:
+    from racksched.deploy.daemon import stop_switch
+
+    interfaces = stop_switch(args.name)
+    if args.json:
+        print_json({"switch": "xdp", "removed_from": interfaces})
+    elif interfaces:
+        print(f"Removed the switch from {', '.join(interfaces)}.")
+    else:
+        print(f"No switch called {args.name} is running or kept here.")
     return 0

@@ -31,6 +31,12 @@ class _Heard:
 
 def check_rack(rack: Rack, controller: ControllerView | None) -> Iterator[Finding]:
     """In the order of a request's way. Stop at the first fault, on which the rest depend."""
+    if rack.on_host or not rack.own_services:
+        # Stock servers send no heartbeats, and behind a host there are no cables to follow.
+        if controller:
+            yield from _switch(controller)
+            yield from _by_health(controller)
+        return
     interfaces = probes.interfaces()
     by_name = {interface.name: interface for interface in interfaces}
     here = [(h, each) for h in rack.hosts for each in interfaces if h.address in each.addresses]
@@ -86,6 +92,14 @@ def _switch(controller: ControllerView) -> Iterator[Finding]:
     for name in controller.status().get("links_down", ()):
         yield Finding(name, "link", "its link is down; check the cable, the speed and the fec")
     yield Finding("switch", None, "it runs this rack's program")
+
+
+def _by_health(controller: ControllerView) -> Iterator[Finding]:
+    for server in controller.status()["servers"]:
+        if server["state"] == "down":
+            text = f"it is down ({server['reason']}); check that it runs, and that it is reachable"
+            yield Finding(server["name"], "agent", text)
+    yield Finding("servers", None, "none is down")
 
 
 def _listen(rack: Rack, controller: ControllerView) -> _Heard:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,8 +12,11 @@ from racksched.base.output import check_writable, write_files
 from racksched.codegen.compilers import STUDIO_HOME, compile_arguments, compile_program
 from racksched.codegen.generate import Program, generate
 from racksched.controller.links import check_ports
-from racksched.errors import RackSchedError
+from racksched.errors import InputError, RackSchedError
 from racksched.model.rack import Rack
+
+# Every release has installed the program's schema in a folder that is named for its digest.
+_OUR_CONF = re.compile(rb'"share/\w+pd/racksched/[0-9a-f]{12}/bf-rt\.json"')
 
 
 def studio_install() -> Path:
@@ -39,7 +43,11 @@ class Deployment:
     def of(cls, rack: Rack, rack_file: Path, flags: Mapping[str, str]) -> "Deployment":
         target = rack.switch.target
         if target == "v1model":
-            raise rack.error("switch", "deploy is for a Tofino; set switch.target, or --target")
+            raise rack.error(
+                "switch",
+                "deploy is for a Tofino; set switch.target, or --target "
+                "(for the XDP switch, --target xdp --bundle DIR)",
+            )
         check_ports(rack)
         return cls(rack, rack_file, flags, generate(rack, target))
 
@@ -68,7 +76,10 @@ class Deployment:
 
     def install(self) -> None:
         install = studio_install()
-        check_writable(install / self._conf_path())
+        conf = install / self._conf_path()
+        check_writable(conf)
+        if conf.is_file() and conf.stat().st_size and not _OUR_CONF.search(conf.read_bytes()):
+            raise InputError(f"{conf} describes a program that RackSched did not install; move it")
         output = compile_program(self.program).folder / "out"
         files = {place: (output / name).read_bytes() for name, place in self._artifacts().items()}
         write_files(install, {**files, self._conf_path(): self._conf()})

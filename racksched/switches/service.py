@@ -34,11 +34,15 @@ def serve(
     address: str,
     device_id: int = 0,
     tls: tuple[bytes, bytes] | None = None,
-) -> Iterator[None]:
-    """`tls` is a key and its certificate."""
+) -> Iterator["P4RuntimeService"]:
+    """Serve P4Runtime for `datapath` at `address`, while the context is open.
+
+    `tls` is a key and its certificate. Raises RackSchedError if the address is taken.
+    """
     options = [("grpc.max_receive_message_length", -1), ("grpc.so_reuseport", 0)]
     server = grpc.server(ThreadPoolExecutor(_MAX_STREAMS + 16), options=options)
-    add_service(server, P4RuntimeService(datapath, device_id))
+    service = P4RuntimeService(datapath, device_id)
+    add_service(server, service)
     try:
         if tls:
             server.add_secure_port(address, grpc.ssl_server_credentials([tls]))
@@ -48,7 +52,7 @@ def serve(
         raise RackSchedError(f"cannot listen at {address}; give a free --address") from None
     server.start()
     try:
-        yield
+        yield service
     finally:
         server.stop(None)
 
@@ -87,8 +91,14 @@ class P4RuntimeService:
         self._lock = threading.RLock()
         self._streams = threading.Semaphore(_MAX_STREAMS)
         self._current: _Configured | None = None
+        self._previous: _Configured | None = None  # what `revert` goes back to
         self._uncommitted = False
         datapath.to_cpu = self._packet_in
+
+    def revert(self) -> None:
+        """Go back to the program before the latest, which the datapath could not start."""
+        with self._lock:
+            self._current, self._previous = self._previous, None
 
     def _check(self, request: Any, writes: bool) -> None:
         if request.device_id != self._device_id:
@@ -121,6 +131,8 @@ class P4RuntimeService:
             elif action in (request.VERIFY, request.VERIFY_AND_SAVE, request.VERIFY_AND_COMMIT):
                 verified = self._verify(request.config)
                 if action != request.VERIFY:
+                    if not self._uncommitted:
+                        self._previous = self._current
                     self._current, self._uncommitted = verified, True
             else:
                 raise invalid("the request needs an action")
@@ -128,7 +140,7 @@ class P4RuntimeService:
                 try:
                     self._datapath.commit(self._current.loaded)
                 except RackSchedError as error:
-                    self._current = None
+                    self.revert()
                     raise invalid(str(error)) from None
                 finally:
                     self._uncommitted = False

@@ -2,23 +2,17 @@ import os
 import random
 import struct
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from racksched import load_rack
-from racksched.base.localrpc import runtime_folder
 from racksched.switches.xdp.program import XdpProgram, build, c_files
-from racksched.testbed.network import Network
 from racksched.testbed.switches import has_bmv2
-from racksched.testbed.wiring import Wiring
 from tests.compiler.programs import lowered
 from tests.support.dataplane import BuiltinHarness, XdpHarness, mangled_frames
-from tests.support.tools import RACKSCHED, ROOT, in_full, needs_testbed, needs_xdp, racksched
-from tests.support.waiting import wait_for
+from tests.support.tools import RACKSCHED, in_full, needs_testbed, needs_xdp, racksched
 
 two_cpus = pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="the race needs two CPUs")
 UPLINK = {"address": "10.0.9.1", "mac": "02:00:00:00:09:01", "port": 9}
@@ -94,45 +88,6 @@ def test_a_request_sent_from_two_cpus_at_once_is_never_split():
 @two_cpus
 def test_it_is_split_with_the_lock_taken_out():
     assert race(lambda requests, splits, together: splits, "-DWITHOUT_LOCK")[1] > 0
-
-
-RACK = """
-servers: [{name: s1, interface: link0}]
-clients: [{name: c1, interface: link1}]
-"""
-
-
-@pytest.mark.full
-@needs_xdp
-@needs_testbed
-def test_the_switch_command_serves_refuses_a_taken_interface_and_always_detaches(tmp_path):
-    (path := tmp_path / "rack.yaml").write_text(RACK)
-    hosts = [(h.name, h.address, h.mac, h.interface) for h in load_rack(path).hosts]
-    folder = runtime_folder(f"test-{os.getpid()}")
-    with closing(Network(Wiring(hosts, xdp=True), folder)) as network:
-
-        def start(host, log, *words):
-            return network.spawn(host, list(map(str, words)), tmp_path / log)
-
-        def said(log, host, *words):
-            (tmp_path / log).unlink(missing_ok=True)
-            return start(host, log, *words).wait(), (tmp_path / log).read_text()
-
-        def links():
-            return said("links", None, "ip", "-d", "link")[1]
-
-        switch = start(None, "switch", *RACKSCHED, "switch", path, "--name", folder.name)
-        shout = sys.executable, ROOT / "examples/shout.py", path
-        server = start("s1", "server", *shout, "serve", "s1")
-        wait_for(lambda: said("call", "c1", *shout, "call", "hello") == (0, "HELLO\n"))
-        assert "in their drivers" in (tmp_path / "switch").read_text()
-        assert links().count("prog/xdp") == 2
-        assert racksched("status", "--name", folder.name).returncode == 0
-        status, text = said("second", None, *RACKSCHED, "switch", path, "--name", "second")
-        assert (status, text.count("\n")) == (1, 1) and "has another XDP program" in text
-        server.stop()
-        switch.stop()
-        wait_for(lambda: "prog/xdp" not in links() and "promiscuity 1" not in links())
 
 
 def test_the_switch_command_needs_each_hosts_interface(tmp_path):

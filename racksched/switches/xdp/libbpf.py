@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from racksched.errors import RackSchedError
 
 LIBRARY = "libbpf.so.1"
-GENERIC, DRIVER, OFFLOADED = 1 << 1, 1 << 2, 1 << 3  # the kernel's XDP_FLAGS_*_MODE
+ONLY_IF_FREE, GENERIC, DRIVER = 1 << 0, 1 << 1, 1 << 2  # the kernel's XDP_FLAGS_*
 _ATTACH_XDP = 37
 _LIVE_FRAMES = 1 << 1
 _LOG_SIZE = 1 << 26  # the reason comes last, and before Linux 6.4 a full log loses its end
@@ -298,12 +298,3 @@ class Ring:
     def poll(self, seconds: float) -> None:
         """Take what is there, waiting up to `seconds` for the first sample."""
         self._libbpf.ring_buffer__poll(self._ring, int(1000 * seconds))
-
-
-def has_program(interface: int) -> bool:
-    def found(mode: int) -> int:
-        program = c_uint32()
-        _checked(library().bpf_xdp_query_id(interface, mode, ctypes.byref(program)))
-        return program.value
-
-    return any(map(found, (GENERIC, DRIVER, 1 << 3)))
