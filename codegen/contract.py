@@ -3,7 +3,8 @@
 The templates print these, and the controller imports them, so each is stated once.
 """
 
-from enum import IntEnum
+from enum import IntEnum, IntFlag
+from typing import NamedTuple
 
 PROGRAM_PREFIX = "RackSched."
 
@@ -25,6 +26,9 @@ RESULT_BITS = 3
 FLOOD_GROUP = 1
 FIRST_FLOOD_GROUP = 1 << 9
 
+IP_PROTOCOLS = {"udp": 17, "tcp": 6}
+KERNEL_PORT = 509  # on a host, where every frame goes that is not a service's
+
 # After the Ethernet header, and followed by a RackSched header.
 CONTROL_FIELDS = (
     ("op", 8, "what to do"),
@@ -32,6 +36,44 @@ CONTROL_FIELDS = (
     ("value", 16, "the answer: a server or a load"),
     ("index", 32, "which slot, bitmap word or load"),
 )
+
+
+class Field(NamedTuple):
+    """One field of a record that the switch keeps."""
+
+    name: str
+    bits: int
+    meaning: str = ""
+
+
+# A slot of the ReqTable in a program with flows. Its control packets end with these fields too.
+ENTRY_FIELDS = (
+    Field("request_id", 64, "the request's ID, and above it a stock client's address"),
+    Field("owner", 24, "a tag, and then the client's ID or its port"),
+    Field("state", 8, "the bits below; 0 once the request has ended"),
+    Field("server", 16),
+    Field("port", 16, "on a host, its translated port"),
+    Field("position", 16, "its place in the window of counted requests"),
+    Field("cost", 8, "what it added to its server's load"),
+    Field("unanswered", 8, "on a host, copies of the request that have had no reply"),
+)
+FLOW_CLASS_BITS = 5
+STOCK_TAG = 0x80  # with the flow class, the top byte of a stock entry's owner
+# In a control packet's `value`: READ_SLOT is to clear ACTIVE, or RECLAIM is to disregard it.
+CLEAR_ACTIVE = 1
+EVEN_IF_ACTIVE = 1
+
+
+class EntryState(IntFlag):
+    """The bits of an entry's `state`. Only stock entries use any but LIVE."""
+
+    LIVE = 0x01
+    ACTIVE = 0x02  # made, or used by an established connection, since the sweep last cleared this
+    ACCEPTED = 0x04  # the server has answered
+    ESTABLISHED = 0x08  # the TCP handshake is complete
+    CLIENT_FIN = 0x10
+    SERVER_FIN = 0x20
+    COUNTED = 0x40  # it was counted against its server, and has not been counted out since
 
 
 class ControlOp(IntEnum):
@@ -44,6 +86,8 @@ class ControlOp(IntEnum):
     READ_LOAD = 4
     # For the counting tree, on every target.
     SET_FREE = 5
+    # A stock server's outstanding requests.
+    READ_COUNT = 6
 
 
 class LoadOp(IntEnum):
@@ -55,6 +99,7 @@ class LoadOp(IntEnum):
     ADD = 3
     SUBTRACT = 4
     RECOUNT = 5
+    ANSWER = 6  # a stock server has finished a request
 
 
 class Result(IntEnum):
@@ -88,3 +133,9 @@ class Event(IntEnum):
     RESUBMITTED = 13
     FILTERED = 14
     RELAYED = 15
+    # Only a program with flows counts the rest.
+    MALFORMED = 16
+    FRAGMENT = 17  # of a datagram, other than its first
+    ICMP_ERROR = 18
+    UNMATCHED = 19  # a reply to a host's translated port that no request of its own has used
+    NO_PORT = 20  # a request that a host could give no translated port

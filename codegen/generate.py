@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from posixpath import basename
 from typing import Any
 
 import jinja2
@@ -16,12 +17,14 @@ import jinja2
 from racksched.codegen import contract
 from racksched.codegen.capabilities import capabilities_of
 from racksched.codegen.custom import check_custom_select, render_custom_select
+from racksched.codegen.flow_layout import FlowLayout, slices
 from racksched.codegen.layout import Layout
 from racksched.codegen.limits import check_fits, chip_of
 from racksched.codegen.metadata import metadata_for
+from racksched.codegen.packet_names import COPIED_FIELDS, packet_names
 from racksched.codegen.plan import Plan, plan_for, template_of
 from racksched.codegen.policy_names import names_for
-from racksched.codegen.steps import steps_of
+from racksched.codegen.steps import steps_of, supporting_files
 from racksched.model.rack import Rack
 from racksched.protocol import wire
 
@@ -62,6 +65,8 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
     context: dict[str, Any] = {
         "plan": plan,
         "layout": layout,
+        "flows": FlowLayout(plan, plan.flows) if plan.flows else None,
+        "packet": packet_names(plan),
         "steps": steps,
         "metadata": metadata_for(plan, layout, target),
         "capabilities": capabilities,
@@ -72,11 +77,12 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
     template = _environment().get_template
     context["arch"] = template(f"{capabilities.folder}/externs.j2").make_module(context)
     custom = render_custom_select(rack, names_for(plan, context["arch"]))
-    fingerprint = hashlib.sha256(repr((contract.REVISION, plan, custom)).encode()).hexdigest()[:16]
+    fingerprint = _fingerprint(plan, custom)
     context |= {"picks": bool(custom) and not plan.user_policy, "fingerprint": fingerprint}
 
-    parts = ["headers", "parser", *(step.file for step in steps), "racksched"]
-    sources = {f"{part}.p4": f"{part}.p4.j2" for part in parts}
+    sources = {f"{part}.p4": f"{part}.p4.j2" for part in ("headers", "parser", "racksched")}
+    sources |= {f"{step.file}.p4": f"{step.template or step.file}.p4.j2" for step in steps}
+    sources |= {f"{basename(part)}.p4": f"{part}.p4.j2" for part in supporting_files(plan)}
     sources["pipeline.p4"] = f"{capabilities.folder}/pipeline.p4.j2"
     files = {name: _indent(template(source).render(context)) for name, source in sources.items()}
     if path := template_of(rack):
@@ -84,6 +90,13 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
         check_custom_select(path, files, ENTRY_FILE)
     files = {name: signed(text) for name, text in files.items()}
     return Program(target, plan, files, fingerprint, chip_of(rack, target))
+
+
+def _fingerprint(plan: Plan, custom: str) -> str:
+    identity = repr((contract.REVISION, plan, custom))
+    if plan.flows:
+        identity += repr(plan.flows)
+    return hashlib.sha256(identity.encode()).hexdigest()[:16]
 
 
 def signed(text: str) -> str:
@@ -108,6 +121,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.globals.update(slices=slices, copied_fields=COPIED_FIELDS)
     environment.filters["hex"] = _as_hex
     environment.filters["because"] = _with_comment
     return environment

@@ -20,10 +20,11 @@ POLYNOMIALS = (
     0x814141AB, 0x04C11DB7, 0x1EDC6F41, 0xA833982B, 0x741B8CD7,
     0xF4ACFB13, 0x32583499, 0x8001801B, 0x20044009,
 )  # fmt: skip
-MULTIPLIERS = tuple(
-    int.from_bytes(hashlib.sha256(f"racksched {n}".encode()).digest()[:8]) | 1
-    for n in range(len(POLYNOMIALS))
-)
+
+
+def _multiplier(seed: str) -> int:
+    """A well-mixed odd number of 64 bits, which is always the same for one seed."""
+    return int.from_bytes(hashlib.sha256(seed.encode()).digest()[:8]) | 1
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,22 @@ class KeyHash:
     into: str
     type: str
     bits: int
-    polynomial: int
-    multiplier: int
+    index: int  # hashes with different indexes are independent
 
-    @classmethod
-    def numbered(cls, number: int, name: str, into: str, type: str, bits: int) -> "KeyHash":
-        """The hash with this `number`, which is independent of those with other numbers."""
-        return cls(name, into, type, bits, POLYNOMIALS[number], MULTIPLIERS[number])
+    @property
+    def polynomial(self) -> int:
+        """Its CRC polynomial, for a Tofino."""
+        return POLYNOMIALS[self.index]
+
+    @property
+    def multiplier(self) -> int:
+        """What software multiplies the key by."""
+        return _multiplier(f"racksched {self.index}")
+
+    @property
+    def owner_multiplier(self) -> int:
+        """What software multiplies the owner by, where the key is too wide for one product."""
+        return _multiplier(f"racksched owner {self.index}")
 
 
 @dataclass(frozen=True)
@@ -99,7 +109,7 @@ class Stage:
     def hash(self) -> KeyHash:
         """The hash that picks a request's slot in this stage."""
         name, into = f"hash_{self.number}", f"meta.index_{self.number}"
-        return KeyHash.numbered(self.number, name, into, "slot_index_t", bits_for(self.size))
+        return KeyHash(name, into, "slot_index_t", bits_for(self.size), self.number)
 
     @property
     def found_before(self) -> str:
@@ -147,9 +157,15 @@ class Transport:
     ports: tuple[int, ...]
 
 
+_STOCK_CONSTANTS = ("READ_COUNT", "ANSWER", "MALFORMED", "FRAGMENT", "ICMP_ERROR")
+_OWN_PROTOCOL_CONSTANTS = ("REPORT", "FORGED", "HEARTBEAT", "REFUSED", "EXPIRED")
+
+
 def _unused_constants(plan: Plan, capabilities: Capabilities) -> set[str]:
     """The members of our enumerations that this program must not declare, since p4c would warn."""
     reads = capabilities.reads_registers_by_packet
+    stock = plan.flows.stock if plan.flows else ()
+    stock_transports = {each for service in stock for each in service.transports}
     is_used = {
         "HAND_BACK": plan.hand_backs,
         "HANDED_BACK": plan.hand_backs,
@@ -163,7 +179,13 @@ def _unused_constants(plan: Plan, capabilities: Capabilities) -> set[str]:
         "SCAN": reads,
         "READ_SLOT": reads,
         "READ_LOAD": reads and (plan.load_copies or plan.levels),
+        "UNROUTABLE": not plan.on_host,
+        "REJECTED": not plan.on_host,
     }
+    is_used |= dict.fromkeys(_STOCK_CONSTANTS, plan.has_stock)
+    is_used |= dict.fromkeys(("UNMATCHED", "NO_PORT"), plan.on_host)
+    is_used |= dict.fromkeys(_OWN_PROTOCOL_CONSTANTS, plan.own_protocol)
+    is_used["LATER"] = plan.own_protocol or "tcp" in stock_transports
     return {name for name, used in is_used.items() if not used}
 
 
@@ -187,9 +209,15 @@ class Layout:
         # On a Tofino, what a resubmit carries must be as wide as the field that it is copied from.
         self.carried_type = "candidate_t" if plan.proactive else "count_t"
         self.stages = [Stage(*each) for each in enumerate(plan.stage_sizes, 1)]
-        self.bucket_hash = KeyHash.numbered(0, "hash_bucket", "meta.bucket", "row_t", plan.row_bits)
-        transports = Transport("udp", 17, plan.udp_ports), Transport("tcp", 6, plan.tcp_ports)
-        self.transports = [each for each in transports if each.ports]
+        self.bucket_hash = KeyHash("hash_bucket", "meta.bucket", "row_t", plan.row_bits, 0)
+        stock = plan.flows.stock if plan.flows else ()
+        self.transports = [
+            Transport(name, contract.IP_PROTOCOLS[name], ports)
+            for name, ports in (("udp", plan.udp_ports), ("tcp", plan.tcp_ports))
+            if ports or any(name in service.transports for service in stock)
+        ]
+        self.transport_names = [each.name for each in self.transports]
+        self.event_bits = bits_for(len(plan.events))
 
         unused = _unused_constants(plan, capabilities)
         self.control_ops = [each for each in ControlOp if each.name not in unused]
@@ -236,7 +264,7 @@ class Layout:
         """Every counter, by name."""
         servers, result_bits = self._plan.capacity + 1, contract.RESULT_BITS
         counters = (
-            Counter("events", "event_t", len(Event)),
+            Counter("events", "event_t", len(self._plan.events)),
             Counter("delivered", "server_t", servers),
             Counter("scheduled", "server_t", servers),
             Counter("heard", f"bit<{SERVER_BITS + 1}>", servers << 1),

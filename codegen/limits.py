@@ -47,6 +47,14 @@ def check_fits(rack: Rack, plan: Plan, target: str) -> None:
     """Raise InputError, with the way out, if the plan is too large for the target."""
     if target == "v1model":
         return
+    if rack.on_host:
+        raise rack.error("deployment", f"a host runs the program in Linux, not on a {target}")
+    if rack.stock_services:
+        raise rack.error(
+            "services",
+            f"{rack.stock_services[0].name} speaks {rack.stock_services[0].speaks}, and a packet "
+            f"of that uses a register twice, which a {target} forbids; use --target v1model or xdp",
+        )
     if plan.stage_sizes[0] > (most := _STAGE_SLOTS[target]):
         raise rack.error(
             "req_table",

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from racksched.codegen.layout import Layout
+from racksched.codegen.packet_names import COPIED_FIELDS
 from racksched.codegen.plan import Plan
 
 
@@ -30,7 +31,8 @@ class Variable:
 def metadata_for(plan: Plan, layout: Layout, target: str) -> list[Variable]:
     """The fields that the plan's program needs on `target`."""
     own = _v1model(plan) if target == "v1model" else _tna(plan, layout)
-    return [*_scheduling(plan, layout), *_affinity(plan, layout), *own]
+    affinity = _flows(plan, layout) if plan.keeps_flows else _affinity(plan, layout)
+    return [*_scheduling(plan, layout), *affinity, *own]
 
 
 def _scheduling(plan: Plan, layout: Layout) -> Iterator[Variable]:
@@ -67,11 +69,41 @@ def _scheduling(plan: Plan, layout: Layout) -> Iterator[Variable]:
     yield Variable("row_t", "bucket", "the hash of the request's key")
     yield Variable("candidate_t", "fallback", "that bucket's server")
     yield Variable("candidate_t", "choice", "the server that a new entry would name")
+    if plan.hand_backs:
+        yield Variable("server_t", "claim", "the entry that a hand-back expects to find")
+
+
+def _flows(plan: Plan, layout: Layout) -> Iterator[Variable]:
+    yield Variable("address_t", "source", "as the packet came; see the parser for ICMP errors")
+    yield Variable("address_t", "destination", "")
+    yield Variable("bit<8>", "protocol", "")
+    yield Variable("bit<16>", "source_port", "")
+    yield Variable("bit<16>", "destination_port", "")
+    yield Variable("address_t", "client_address", "")
+    yield Variable("bit<16>", "client_port", "")
+    if plan.own_protocol or plan.user_policy:
+        for name, bits in COPIED_FIELDS.items():
+            yield Variable(f"bit<{bits}>", name, "as in RackSched's header")
+    if plan.has_stock:
+        yield Variable("bit<1>", "is_stock", "")
+        yield Variable("flow_class_t", "flow_class", "")
+        yield Variable("signal_t", "signal", "")
+        yield Variable("bit<16>", "window_mask", "one less than the requests that are counted")
+        yield Variable("bit<16>", "service_port", "that a reply will seem to come from")
+    if plan.on_host:
+        yield Variable("mac_t", "client_mac", "the next hop towards the client")
+        yield Variable("bit<16>", "translated_port", "that stands for the client")
+    else:
+        yield Variable("bit<1>", "is_expected", "a live entry names the packet's sender")
+    yield Variable("bit<64>", "request_id", "with the owner, the key; see entry_t")
+    yield Variable("bit<24>", "owner", "")
+    yield Variable("bit<8>", "shard", "the part of the ReqTable that has the key's slots")
+    for stage in layout.stages:
+        yield Variable("slot_index_t", f"index_{stage.number}", "")
+    yield Variable("server_t", "server", "where the request goes")
 
 
 def _affinity(plan: Plan, layout: Layout) -> Iterator[Variable]:
-    if plan.hand_backs:
-        yield Variable("server_t", "claim", "the entry that a hand-back expects to find")
     yield Variable("bit<32>", "owner", "the client ID, as a slot holds it", is_whole_word=True)
     yield Variable("bit<1>", "settled", "an earlier ReqTable stage holds this request")
     for stage in layout.stages:
@@ -82,8 +114,9 @@ def _affinity(plan: Plan, layout: Layout) -> Iterator[Variable]:
 
 
 def _v1model(plan: Plan) -> Iterator[Variable]:
-    yield Variable("address_t", "old_src", "as the packet came, for the L4 checksum")
-    yield Variable("address_t", "old_dst", "")
+    if not plan.keeps_flows:
+        yield Variable("address_t", "old_src", "as the packet came, for the L4 checksum")
+        yield Variable("address_t", "old_dst", "")
     if plan.bridges:
         yield Variable("bit<1>", "floods", "so egress drops the sender's copy")
     if plan.levels:

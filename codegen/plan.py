@@ -4,10 +4,12 @@ A plan does not depend on which servers are members, so membership changes need 
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from racksched.base.textfile import read_text
+from racksched.codegen.contract import Event
+from racksched.codegen.flow_plan import FlowPlan, flow_plan_for
 from racksched.model.rack import BASELINES, POLICIES, Rack
 
 SERVER_BITS = 9
@@ -15,6 +17,9 @@ SERVER_BITS = 9
 _ROWS_PER_SERVER = 20
 _MAX_TOKENS = 1 << 17
 MAX_SHORTEST = 32
+# Under least-outstanding, a stock request compares every server, or this many of a larger rack.
+MAX_STOCK_CANDIDATES = 16
+_MAX_WINDOW_PER_SERVER, _MAX_WINDOW = 256, 1 << 15
 MAX_TEMPLATE_BYTES = 1 << 16
 # Round-robin has room for this many rounds, so that a server can sit some of them out.
 ROUNDS = 10
@@ -57,9 +62,65 @@ class Plan:
     hand_backs: bool
     one_armed: bool
     ordinary: bool  # VLAN tags and ping, and bridging unless another switch does that
-    udp_ports: tuple[int, ...]
+    udp_ports: tuple[int, ...]  # of the services that speak RackSched's own protocol
     tcp_ports: tuple[int, ...]
     switch_mac: str
+    # Left out of the repr, from which fingerprints are made, so that other programs keep theirs.
+    flows: FlowPlan | None = field(default=None, repr=False)
+
+    @property
+    def keeps_flows(self) -> bool:
+        """Whether the ReqTable has the wide entries that stock services and a host need."""
+        return self.flows is not None
+
+    @property
+    def has_stock(self) -> bool:
+        """Whether any service speaks DNS, plain UDP or TCP."""
+        return bool(self.flows and self.flows.stock)
+
+    @property
+    def on_host(self) -> bool:
+        """Whether the program shares a host's interface, and translates both addresses."""
+        return bool(self.flows and self.flows.translated_ports)
+
+    @property
+    def own_protocol(self) -> bool:
+        """Whether any service speaks RackSched's own protocol."""
+        return bool(self.udp_ports or self.tcp_ports)
+
+    @property
+    def compares_counts(self) -> bool:
+        """Whether a stock request is given its candidates' outstanding counts as their loads."""
+        return self.has_stock and self.policy not in ("random", "round-robin", "hash")
+
+    @property
+    def parses_icmp(self) -> bool:
+        """Whether the program answers ping, or passes on ICMP errors."""
+        return self.ordinary or self.has_stock
+
+    @property
+    def slots(self) -> int:
+        """Slots in all the ReqTable's stages."""
+        return sum(self.stage_sizes)
+
+    @property
+    def scan_sizes(self) -> tuple[int, ...]:
+        """The sizes of the ReqTable's stages, as control packets number them."""
+        return (self.slots,) if self.keeps_flows else self.stage_sizes
+
+    @property
+    def window_size(self) -> int:
+        """The most of a stock service's latest requests that can be counted."""
+        return min(1 << bits_for(_MAX_WINDOW_PER_SERVER * self.capacity), _MAX_WINDOW)
+
+    @property
+    def events(self) -> list[Event]:
+        """The events that have a cell in the program's counter."""
+        return [each for each in Event if self.keeps_flows or each <= Event.RELAYED]
+
+    def count_index(self, flow_class: int, server: int) -> int:
+        """Where the switch holds a stock server's outstanding count for a flow class."""
+        return flow_class << SERVER_BITS | server
 
     @property
     def round_robin(self) -> bool:
@@ -156,30 +217,38 @@ def unchecked_plan(rack: Rack) -> Plan:
     minimum = bool(copies) and rack.tracking == "minimum"
     if minimum:
         copies = 0
+    candidates = 0 if rack.policy in ("hash", "least-outstanding") else max(copies, 1)
+    if rack.policy == "least-outstanding" and rack.stock_services:
+        candidates = min(capacity, MAX_STOCK_CANDIDATES)
+    if not rack.own_services:
+        copies = 0  # no server reports its load
+    has_tree = rack.policy == "least-outstanding" and bool(rack.own_services)
     pools = len(rack.groups) * len(rack.queues)
     stack_bits = min(bits_for(16 * capacity), 11, bits_for(_MAX_TOKENS) - bits_for(pools))
 
     def ports(protocol: str) -> tuple[int, ...]:
-        return tuple(sorted({s.l4_port for s in rack.services if s.protocol == protocol}))
+        return tuple(sorted({s.l4_port for s in rack.own_services if s.protocol == protocol}))
 
     return Plan(
         policy=rack.policy,
         capacity=capacity,
-        candidates=0 if rack.policy in ("hash", "least-outstanding") else max(copies, 1),
+        candidates=candidates,
         load_copies=copies,
         row_bits=bits_for(_ROWS_PER_SERVER * capacity),
         groups=len(rack.groups),
         queues=len(rack.queues),
         stage_sizes=stage_sizes(rack.req_table.slots, rack.req_table.stages),
         stack_bits=stack_bits if rack.policy == "idle-first" else 0,
-        levels=bits_for(capacity) if rack.policy == "least-outstanding" else 0,
+        levels=bits_for(capacity) if has_tree else 0,
         user_policy=_defines_policy(rack),
         minimum=minimum,
         proactive=bool(copies) and rack.tracking == "proactive",
         hand_backs=rack.hand_backs > 0,
         one_armed=rack.one_armed,
-        ordinary=rack.switch.bridging,
+        ordinary=rack.switch.bridging and not rack.on_host,
         udp_ports=ports("udp"),
         tcp_ports=ports("tcp"),
-        switch_mac=rack.switch.mac,
+        # A host takes its MAC address from each frame, so that one program suits every host.
+        switch_mac="" if rack.on_host else rack.switch.mac,
+        flows=flow_plan_for(rack),
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from racksched.codegen.layout import Register
+from racksched.codegen.packet_names import packet_names
 from racksched.codegen.plan import Plan
 
 _CELL_BITS = (8, 16, 32)  # what a Tofino has
@@ -60,14 +61,17 @@ def names_for(plan: Plan, arch: Any) -> dict[str, Any]:
     }
     if not plan.user_policy:
         return names
-    header = ("queue", "load", "client_id", "request_id")
+    packet = packet_names(plan)
+    is_reply = "meta.table_op == TABLE_RELEASE"
+    if plan.has_stock:
+        is_reply = f"({is_reply} || meta.load_op == LOAD_ANSWER)"
     return (
         names
-        | {name: f"hdr.racksched.{name}" for name in header}
+        | {name: getattr(packet, name) for name in ("queue", "load", "client_id", "request_id")}
         | {
             "is_first": "meta.load_op == LOAD_SAMPLE",
-            "is_reply": "meta.table_op == TABLE_RELEASE",
-            "is_report": "meta.event == EVENT_REPORT",
+            "is_reply": is_reply,
+            "is_report": "meta.event == EVENT_REPORT" if plan.own_protocol else "false",
             "from_server": "meta.sender != NO_SERVER",
             "sender": "meta.sender",
         }

@@ -11,11 +11,13 @@ from racksched.codegen.plan import Plan
 
 @dataclass(frozen=True)
 class Step:
-    """A control, made from the template `file`. `purpose` is the comment on its line."""
+    """A control, in the P4 file called `file`. `purpose` is the comment on its line."""
 
     file: str
     purpose: str
     does_io: bool = False  # it needs the architecture's metadata, to send or to drop
+    condition: str | None = None  # in P4, if only some packets meet it
+    template: str | None = None  # if that is not named after `file`
 
     @property
     def control(self) -> str:
@@ -29,16 +31,44 @@ class Step:
         return "choose" if self.file == "select" else self.file
 
 
+_REMEMBERING = "remember, look up or forget the choice"
+_FORWARDING = "rewrite addresses and send"
+_TALLY = Step("tally", "count what each server is given, and what it answers")
+
+
 def steps_of(plan: Plan) -> Iterator[Step]:
     """The steps of the plan's program, in the order that a packet meets them."""
     yield Step("classify", "which group, which queue, which packet type", does_io=True)
     if plan.levels:
-        yield Step("tree", "a first packet takes a free worker; a reply gives back", does_io=True)
+        yield Step(
+            "tree",
+            "a first packet takes a free worker; a reply gives back",
+            does_io=True,
+            condition="meta.is_stock == 0" if plan.has_stock else None,
+        )
+    if plan.keeps_flows:
+        yield from _choosing(plan)
+        yield from _flows(plan)
+        return
+    # These come early, where they take a Tofino no stage of their own.
+    yield from _ordinary_traffic(plan)
+    yield from _choosing(plan)
+    yield Step("req_table", _REMEMBERING)
+    yield _TALLY
+    yield Step("forward", _FORWARDING, does_io=True)
+
+
+def _ordinary_traffic(plan: Plan) -> Iterator[Step]:
     yield Step("answer", "ARP and ping" if plan.ordinary else "ARP", does_io=True)
     if plan.bridges:
         yield Step("bridge", "the rack's other traffic", does_io=True)
+
+
+def _choosing(plan: Plan) -> Iterator[Step]:
     if plan.load_copies:
         yield Step("load_table", "a reply reports load; a first packet samples it")
+    elif plan.compares_counts:
+        yield Step("load_table", "a first packet gets candidates, with their counts")
     elif plan.candidates:
         yield Step("load_table", "a first packet gets a candidate")
     if plan.minimum:
@@ -48,6 +78,26 @@ def steps_of(plan: Plan) -> Iterator[Step]:
     elif plan.hinted:
         yield Step("hint", "a reply offers an idle worker; a first packet takes it")
     yield Step("select", "the server that a new entry would name")
-    yield Step("req_table", "remember, look up or forget the choice")
-    yield Step("tally", "count what each server is given, and what it answers")
-    yield Step("forward", "rewrite addresses and send", does_io=True)
+
+
+def _flows(plan: Plan) -> Iterator[Step]:
+    """Ordinary traffic comes late here, since Direct and Fragments decide what is ordinary."""
+    yield Step("req_table", _REMEMBERING, template="flows/req_table")
+    if plan.has_stock and not plan.on_host:
+        yield Step("direct", "spare a client of one server's own address", template="flows/direct")
+    if plan.has_stock:
+        yield Step("fragments", "later fragments follow the first", template="flows/fragments")
+    if not plan.on_host:
+        yield from _ordinary_traffic(plan)
+    yield _TALLY
+    forward = "flows/host_forward" if plan.on_host else None
+    yield Step("forward", _FORWARDING, does_io=True, template=forward)
+    yield Step("rewrite", "set the ports, and what an ICMP error quotes", template="flows/rewrite")
+
+
+def supporting_files(plan: Plan) -> Iterator[str]:
+    """The templates of controls that a step uses, and that have files of their own."""
+    if plan.has_stock:
+        yield from ("flows/classify_stock", "flows/outstanding", "flows/progress")
+    if plan.on_host:
+        yield "flows/translations"

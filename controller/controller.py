@@ -69,8 +69,8 @@ class Controller:
         self._bring_up(rack, self._ports)
         self._installed = self._read_tables()
         self._interrupted = False  # a write failed, so `_installed` may be wrong
-        # This table is filled last, so an interrupted installation is finished, not adopted.
-        self.adopted = bool(self._installed["classify.request_class"])
+        # The last table is filled last, so an interrupted installation is finished, not adopted.
+        self.adopted = bool(self._installed[entries.table_names(plan, device.target)[-1]])
         saved = saved or SavedState()
         self._removed = set(saved.removed)
         if self.adopted:
@@ -80,7 +80,7 @@ class Controller:
                 rack, plan.capacity, self._ports.numbers
             )
         self._tree = TreeResets(plan, self.registers, set(self._tree_workers(self._installed)))
-        self._health = Health(self.membership, read_heard(device), read_work(device))
+        self._health = Health(self.membership, read_heard(device, plan), read_work(device))
         self._sync()
         if self.adopted:
             self._tree.clear_leftovers()
@@ -235,7 +235,7 @@ class Controller:
 
     def check_health(self) -> None:
         """Read the switch's counters, take servers out or let them back, and write the result."""
-        heard = read_heard(self.device)
+        heard = read_heard(self.device, self.program.plan)
         with self._lock:
             now, membership = self._clock(), self.membership
             while self._probe_reports:

@@ -29,10 +29,10 @@ class Observed(NamedTuple):
 def report(rack: Rack, plan: Plan, device: Device, servers: Sequence[Observed]) -> dict[str, Any]:
     """Read the counters, and return them with what was observed of the `servers`."""
     events = device.read_counter("forward.events")
-    packets = {event.name.lower(): events[event] for event in Event}
+    packets = {event.name.lower(): events[event] for event in plan.events}
     delivered = device.read_counter("forward.delivered")
     no_server = delivered[0]  # no server has this ID
-    heard, work = read_heard(device), read_work(device)
+    heard, work = read_heard(device, plan), read_work(device)
     queues = [queue.name for queue in rack.queues]
     return {
         "servers": [

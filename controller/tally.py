@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from racksched.codegen.contract import RESULT_BITS, Result
+from racksched.codegen.plan import Plan
 from racksched.controller.device import Device
 
 
@@ -40,8 +41,10 @@ class Work(NamedTuple):
         return self.requests - self.answered - self.refused - self.expired - self.handed_back
 
 
-def read_heard(device: Device) -> list[Heard]:
-    """Return the packets heard from each server, indexed by its ID."""
+def read_heard(device: Device, plan: Plan) -> list[Heard]:
+    """Return the RackSched packets heard from each server, indexed by its ID."""
+    if not plan.own_protocol:
+        return [Heard(0, 0)] * (plan.capacity + 1)
     cells = device.read_counter("tally.heard")
     return list(map(Heard, cells[::2], cells[1::2]))
 

@@ -265,6 +265,8 @@ def _probe(values: Values, speaks: str) -> Probe:
 def check_stock_services(rack: Rack) -> None:
     """Raise InputError if the rack's other keys do not suit its stock services."""
     _check_server_ports(rack)
+    if rack.on_host and rack.tracking == "proactive":
+        raise rack.error("tracking", "a host does not run proactive tracking; remove tracking")
     if not rack.stock_services:
         return
     if rack.policy == "idle-first" and not rack.own_services:

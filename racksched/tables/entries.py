@@ -1,4 +1,8 @@
-"""The table entries that a rack needs, and the membership that a switch's entries imply."""
+"""Works out every table entry that a rack's program needs, and how to get from one set to another.
+
+These are pure functions. The controller writes their result to a switch, and the simulator loads it
+directly. `adopt` goes the other way, from a switch's entries to the membership that they imply.
+"""
 
 from collections.abc import Iterator
 from ipaddress import IPv4Address
@@ -6,16 +10,22 @@ from ipaddress import IPv4Address
 from racksched.codegen import contract
 from racksched.codegen.contract import Entries, Key
 from racksched.codegen.plan import Plan
-from racksched.model.rack import Rack
+from racksched.model.rack import Group, Rack
 from racksched.protocol import wire
 from racksched.tables.membership import Member, Membership, State
 from racksched.tables.ports import Ports, software_ports
-from racksched.tables.rows import Row, rebalance_with_shares, round_robin_cycle
+from racksched.tables.rows import (
+    Row,
+    rebalance_with_shares,
+    round_robin_cycle,
+    weighted_cycle,
+    weighted_rows,
+)
+from racksched.tables.stock import stock_entries, stock_table_names, stock_weights
 from racksched.tables.tree import tree_entries, tree_tables
 from racksched.tables.weights import tree_weights
 
 Tables = dict[str, Entries]
-_IP_PROTOCOLS = {"udp": 17, "tcp": 6}
 # A hint can send a server any number of requests, so one that is warming waits for this share.
 _SHARE_FOR_HINTS = 0.5
 # Pause frames, LACP, LLDP and the like. Spanning tree's pass, so that other switches see a loop.
@@ -28,29 +38,40 @@ _TIGHT = (
     "classify.sender",
     "classify.request_class",
     "answer.ping",
+    "classify.stock.request",
+    "classify.stock.reply",
+    "classify.stock.probe_reply",
+    "direct.listeners",
 )
 
 
 def table_names(plan: Plan, target: str) -> list[str]:
-    """Each before the tables that lead packets to it: add in this order, delete in reverse."""
-    return [
-        "classify.control_port",
-        "answer.arp",
-        *(["bridge.macs"] if plan.bridges else []),
-        "forward.route",
-        "forward.deliver",
-        *tree_tables(plan),
-        *(["classify.tree_port"] if plan.levels else []),
-        "classify.reply_class",
-        "classify.sender",
-        "req_table.member",
-        "choose.buckets",
-        *(["load_table.sample"] if plan.candidates else []),
-        *(["hint.active"] if plan.hinted else []),
-        *(["answer.ping"] if plan.ordinary else []),
-        *(["classify.other_pipes"] if target != "v1model" else []),
-        "classify.request_class",
-    ]
+    """The program's tables, each before those that lead packets to it.
+
+    So entries are added in this order, and deleted in the reverse.
+    """
+    stock_preparing, stock_admitting = stock_table_names(plan)
+    is_present = {
+        "classify.control_port": True,
+        "answer.arp": not plan.on_host,
+        "bridge.macs": plan.bridges,
+        "forward.route": not plan.on_host,
+        "forward.deliver": True,
+        **dict.fromkeys(tree_tables(plan), True),
+        "classify.tree_port": bool(plan.levels),
+        "classify.reply_class": plan.own_protocol,
+        "classify.sender": plan.own_protocol,
+        **dict.fromkeys(stock_preparing, True),
+        "req_table.member": True,
+        "choose.buckets": True,
+        "load_table.sample": bool(plan.candidates),
+        "hint.active": plan.hinted,
+        "answer.ping": plan.ordinary,
+        "classify.other_pipes": target != "v1model",
+        **dict.fromkeys(stock_admitting, True),
+        "classify.request_class": plan.own_protocol,
+    }
+    return [name for name, present in is_present.items() if present]
 
 
 def _ip(address: str) -> int:
@@ -93,33 +114,73 @@ def tables_for(
     tables["classify.other_pipes"] = {
         (port,): ("relay", (to,)) for port, to in ports.relays.items()
     }
-    tables["req_table.member"] = {
-        pair: ("draining" if membership.is_draining(*pair) else "NoAction", ())
-        for pair in membership.routable()
-    }
-    tables |= {"choose.buckets": {}, "load_table.sample": {}, "hint.active": {}}
-    shares = membership.shares
-    for group in range(plan.groups):
-        servers = membership.schedulable(group)
-        old = _rows(installed.get("choose.buckets", {}), group, plan.buckets)
-        # Each move of a bucket can split a request, so they are eased only where they schedule.
-        buckets = rebalance_with_shares(
-            old, servers, shares if plan.policy == "hash" else {}, plan.buckets, 1
-        )
-        for number, row in enumerate(buckets):
-            tables["choose.buckets"][group, number] = ("set_fallback", row)
-        if plan.round_robin:
-            # Rows past the cycle's end stay filled, for packets that meet an older length.
-            cycle = round_robin_cycle(servers, shares)
-            rows: list[Row] = [(cycle[n % len(cycle)],) for n in range(plan.rows) if cycle]
-        else:
-            old = _rows(installed.get("load_table.sample", {}), group, plan.rows)
-            rows = rebalance_with_shares(old, servers, shares, plan.rows, plan.candidates)
-        for number, row in enumerate(rows):
-            tables["load_table.sample"][group, number] = ("set_candidates", row)
-        hinted = (server for server in servers if shares.get(server, 1) >= _SHARE_FOR_HINTS)
-        tables["hint.active"] |= {(group, server): ("accept_hint", ()) for server in hinted}
+    tables["req_table.member"] = _members(plan, membership)
+    tables |= _choices(rack, plan, membership, installed)
+    if plan.has_stock:
+        tables |= stock_entries(rack, plan, membership, ports)
     return {name: tables[name] for name in table_names(plan, target)}
+
+
+def _members(plan: Plan, membership: Membership) -> Entries:
+    """The servers to which a request under way may still go, marked if they take no new ones."""
+    schedulable = [set(membership.schedulable(group)) for group in range(plan.groups)]
+    members: Entries = {}
+    for group, server in membership.routable():
+        if membership.is_draining(group, server):
+            members[group, server] = ("draining", ())
+        elif plan.keeps_flows and server not in schedulable[group]:
+            members[group, server] = ("ejected", ())
+        else:
+            members[group, server] = ("NoAction", ())
+    return members
+
+
+def _choices(rack: Rack, plan: Plan, membership: Membership, installed: Tables) -> Tables:
+    """The hash buckets, the sampling rows, and the servers that a hint may name."""
+    buckets: Entries = {}
+    sample: Entries = {}
+    hinted: Entries = {}
+    for group in rack.groups:
+        if rack.services[group.service].is_stock and group.locality:
+            continue  # a stock client cannot ask for a locality
+        old = _rows(installed.get("choose.buckets", {}), group.id, plan.buckets)
+        for number, row in enumerate(_buckets(rack, plan, membership, group, old)):
+            buckets[group.id, number] = ("set_fallback", row)
+        old = _rows(installed.get("load_table.sample", {}), group.id, plan.rows)
+        for number, row in enumerate(_sampling_rows(rack, plan, membership, group, old)):
+            sample[group.id, number] = ("set_candidates", row)
+        for server in membership.schedulable(group.id):
+            if membership.shares.get(server, 1) >= _SHARE_FOR_HINTS:
+                hinted[group.id, server] = ("accept_hint", ())
+    return {"choose.buckets": buckets, "load_table.sample": sample, "hint.active": hinted}
+
+
+def _buckets(
+    rack: Rack, plan: Plan, membership: Membership, group: Group, old: list[Row]
+) -> list[Row]:
+    # Each move of a bucket can split a request, so slow start moves them only if they schedule.
+    shares = membership.shares if plan.policy == "hash" else {}
+    if rack.services[group.service].is_stock:
+        return weighted_rows(old, stock_weights(rack, membership, group.id, shares), plan.buckets)
+    return rebalance_with_shares(old, membership.schedulable(group.id), shares, plan.buckets, 1)
+
+
+def _sampling_rows(
+    rack: Rack, plan: Plan, membership: Membership, group: Group, old: list[Row]
+) -> list[Row]:
+    servers, shares = membership.schedulable(group.id), membership.shares
+    is_stock = rack.services[group.service].is_stock
+    if plan.round_robin:
+        cycle = round_robin_cycle(servers, shares)
+        if is_stock:
+            cycle = weighted_cycle(stock_weights(rack, membership, group.id, shares), plan.rows)
+        # Rows past the cycle's end stay filled, for packets that meet an older length.
+        return [(cycle[n % len(cycle)],) for n in range(plan.rows)] if cycle else []
+    if is_stock and plan.policy == "random":
+        return weighted_rows(old, stock_weights(rack, membership, group.id, shares), plan.rows)
+    if plan.levels and not is_stock:
+        return []  # the counting tree chooses for this group
+    return rebalance_with_shares(old, servers, shares, plan.rows, plan.candidates)
 
 
 def initial_tables(rack: Rack, plan: Plan) -> Tables:
@@ -134,6 +195,7 @@ def _rows(entries: Entries, group: int, count: int) -> list[Row]:
 
 
 def _plain_forwarding(rack: Rack, membership: Membership, ports: Ports) -> Tables:
+    """The tables that route, bridge, and answer ARP and ping."""
     hosts = {host.address: (ports.numbers[host.port], host.mac) for host in rack.hosts}
     hosts |= {member.address: (member.port, member.mac) for member in membership.members.values()}
     route: Entries = {
@@ -157,11 +219,14 @@ def _plain_forwarding(rack: Rack, membership: Membership, ports: Ports) -> Table
 
 
 def _classes(rack: Rack, plan: Plan, membership: Membership) -> Tables:
+    """The tables by which Classify knows the services that speak RackSched's protocol."""
     requests: Entries = {}
     replies: Entries = {}
     for group in rack.groups:
         service = rack.services[group.service]
-        destination = _ip(service.address), _IP_PROTOCOLS[service.protocol], service.l4_port
+        if service.is_stock:
+            continue
+        destination = _ip(service.address), contract.IP_PROTOCOLS[service.protocol], service.l4_port
         cycle = round_robin_cycle(membership.schedulable(group.id), membership.shares)
         last_turn = [max(len(cycle) - 1, 0)] if plan.round_robin else []
         for queue in range(plan.queues):
@@ -173,6 +238,7 @@ def _classes(rack: Rack, plan: Plan, membership: Membership) -> Tables:
 
 
 def flood_groups(rack: Rack, target: str, ports: Ports) -> dict[int, list[int]]:
+    """The ports of each multicast group that the program floods to."""
     hosts = sorted({ports.numbers[host.port] for host in rack.hosts})
     if target == "v1model":
         return {contract.FLOOD_GROUP: hosts}
@@ -200,6 +266,7 @@ def adopt(rack: Rack, plan: Plan, installed: Tables) -> Membership:
     """The membership that an earlier controller left in the switch."""
     names = {server.address: server.name for server in rack.servers}
     scheduled = {(g, row[0]) for (g, _), (_, row) in installed["choose.buckets"].items()}
+    unused = {g.id for g in rack.groups if g.locality and rack.services[g.service].is_stock}
     members = []
     for (number,), (_, (port, mac, ip, _)) in installed["forward.deliver"].items():
         address = str(IPv4Address(ip))
@@ -208,7 +275,8 @@ def adopt(rack: Rack, plan: Plan, installed: Tables) -> Membership:
             g: mark for (g, s), (mark, _) in installed["req_table.member"].items() if s == number
         }
         groups = frozenset(group for group, mark in marks.items() if mark != "draining")
-        state = State.ACTIVE if all((g, number) in scheduled for g in groups) else State.EJECTED
+        is_scheduled = all((g, number) in scheduled for g in groups - unused)
+        state = State.ACTIVE if is_scheduled else State.EJECTED
         if not groups:
             groups, state = frozenset(marks), State.DRAINING
         if not groups:

@@ -90,6 +90,10 @@ class Membership:
         member = self.members[server]
         return member.state == State.DRAINING or group not in member.groups
 
+    def has_part_in(self, group: int, server: int) -> bool:
+        """Tell whether the server is in the group, in any state, or is still leaving it."""
+        return group in self.members[server].groups or (group, server) in self._lingering
+
     def routable(self) -> set[tuple[int, int]]:
         """Return the (group, server) pairs that requests under way may still use."""
         pairs = {(g, member.id) for member in self.members.values() for g in member.groups}
