@@ -1,1 +1,1 @@
-"""Small things that know nothing of racks."""
+"""Small tools that every room may use, and that know nothing of racks."""

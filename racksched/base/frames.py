@@ -1,4 +1,4 @@
-"""Raw Ethernet sockets, on Linux."""
+"""Sends and receives whole Ethernet frames on Linux, for the built-in switch and the testbed."""
 
 import socket
 import struct
@@ -9,6 +9,9 @@ _PACKET_AUXDATA, _PACKET_IGNORE_OUTGOING = 8, 23
 _HAS_TAG = 0x10
 _AUXDATA = struct.Struct("I12xHH")  # the status, and a VLAN tag's value and type
 _AUXDATA_ROOM = 64
+_LONGEST_FRAME = 16384
+_RECEIVE_BUFFER = 1 << 22
+_MACS = 12  # bytes, after which a tag stands
 
 
 def open_interface(name: str) -> socket.socket:
@@ -18,7 +21,7 @@ def open_interface(name: str) -> socket.socket:
     try:
         raw.setsockopt(_SOL_PACKET, _PACKET_IGNORE_OUTGOING, 1)
         report_vlan_tags(raw)
-        raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+        raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
         raw.bind((name, ETH_P_ALL))
     except OSError:
         raw.close()
@@ -28,12 +31,17 @@ def open_interface(name: str) -> socket.socket:
 
 
 def report_vlan_tags(raw: socket.socket) -> None:
-    """`receive_frame` needs this."""
+    """Have the kernel report each frame's VLAN tag, which `receive_frame` needs."""
     raw.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
 
 
 def receive_frame(raw: socket.socket) -> bytes:
-    """As it was on the wire. The kernel takes a VLAN tag off, and reports it apart."""
-    frame, notes, _, _ = raw.recvmsg(16384, _AUXDATA_ROOM)
+    """Receive a frame as it was on the wire.
+
+    The kernel takes a VLAN tag off and reports it separately, so this puts it back.
+    """
+    frame, notes, _, _ = raw.recvmsg(_LONGEST_FRAME, _AUXDATA_ROOM)
     status, tag, kind = _AUXDATA.unpack(notes[0][2])
-    return frame[:12] + struct.pack("!HH", kind, tag) + frame[12:] if status & _HAS_TAG else frame
+    if not status & _HAS_TAG:
+        return frame
+    return frame[:_MACS] + struct.pack("!HH", kind, tag) + frame[_MACS:]

@@ -1,4 +1,8 @@
-"""Calls between this user's own processes: JSON messages, and descriptors, on Unix sockets."""
+"""Calls between one user's own processes, such as `racksched status` and its controller.
+
+A connection to a Unix socket carries one call. Each message is a length and then JSON, and may
+bring file descriptors with it. Only that user can enter the sockets' folder.
+"""
 
 import json
 import os
@@ -15,10 +19,13 @@ from typing import Any
 from racksched.errors import InputError, RackSchedError
 
 _MAX_DESCRIPTORS = 8
+_LONGEST_FOLDER = 88  # bytes; a socket's whole path may have 107
 _SERVICE_FOLDERS = Path("/run/racksched")
 
 
 class NobodyListening(RackSchedError):
+    """No process is at the socket, or it ended before it answered."""
+
     pass
 
 
@@ -40,17 +47,20 @@ def runtime_folder(name: str) -> Path:
         raise RackSchedError(f"{base}: {error.strerror}; set XDG_RUNTIME_DIR") from None
     if not stat.S_ISDIR(found.st_mode) or found.st_uid != os.getuid() or found.st_mode & 0o077:
         raise RackSchedError(f"{base} is not private to you; remove it, or set XDG_RUNTIME_DIR")
-    if len(os.fsencode(base / name)) > 88:
+    if len(os.fsencode(base / name)) > _LONGEST_FOLDER:
         raise RackSchedError(f"{base / name} is too long for a socket; shorten XDG_RUNTIME_DIR")
     return base / name
 
 
 class Channel:
+    """One connection, seen from either end."""
+
     def __init__(self, connection: socket.socket) -> None:
         self.socket = connection
 
     @classmethod
     def open(cls, path: Path) -> "Channel":
+        """Connect to the socket at `path`. Raises NobodyListening."""
         connection = socket.socket(socket.AF_UNIX)
         try:
             connection.connect(str(path))
@@ -60,12 +70,13 @@ class Channel:
         return cls(connection)
 
     def send(self, message: object, descriptors: Sequence[int] = ()) -> None:
+        """Send a message that JSON can hold, with copies of `descriptors`."""
         data = json.dumps(message).encode()
         socket.send_fds(self.socket, [len(data).to_bytes(4)], descriptors)
         self.socket.sendall(data)
 
     def receive(self) -> tuple[Any, list[int]]:
-        """Raises ConnectionError once the other side has gone."""
+        """Return the next message and its descriptors. Raises ConnectionError at the end."""
         length, descriptors, _, _ = socket.recv_fds(self.socket, 4, _MAX_DESCRIPTORS)
         for descriptor in descriptors:
             os.set_inheritable(descriptor, False)
@@ -79,6 +90,7 @@ class Channel:
         return json.loads(data), descriptors
 
     def result(self) -> tuple[Any, list[int]]:
+        """Return a call's result and descriptors, or raise the error that the other side did."""
         try:
             answer, descriptors = self.receive()
         except ConnectionError:
@@ -98,6 +110,7 @@ def is_listening(path: Path) -> bool:
 
 
 def call(path: Path, op: str, /, **arguments: object) -> Any:
+    """Make one call, and return its result. Raises NobodyListening, or the other side's error."""
     channel = Channel.open(path)
     with channel.socket:
         try:
@@ -109,6 +122,8 @@ def call(path: Path, op: str, /, **arguments: object) -> Any:
 
 @dataclass
 class Call:
+    """A call as the server gets it. Through `channel`, it may send more than its one answer."""
+
     request: Any
     descriptors: list[int]
     channel: Channel

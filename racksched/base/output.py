@@ -1,5 +1,6 @@
 """Writes files so that a failure leaves nothing half written."""
 
+import errno
 import os
 import tempfile
 from collections.abc import Mapping
@@ -10,14 +11,17 @@ from racksched.errors import InputError
 
 
 def write_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
-    """Write all of `files` under `folder`, or none. Other files there are left alone."""
+    """Write all of `files` under `folder`, or raise InputError and write none.
+
+    Other files there are left alone.
+    """
     created: list[Path] = []
     staged: list[tuple[Path, Path]] = []
     try:
         for name, content in files.items():
             path = folder / name
             if path.is_dir():
-                raise IsADirectoryError(21, "Is a directory", str(path))
+                raise IsADirectoryError(errno.EISDIR, "Is a directory", str(path))
             for parent in reversed(path.parents):
                 if not parent.is_dir():
                     parent.mkdir()
@@ -37,14 +41,18 @@ def write_files(folder: Path, files: Mapping[str, str | bytes]) -> None:
 
 
 def write_file(path: Path, content: str | bytes) -> None:
+    """Replace one file in one step. Raises InputError if it cannot be written."""
     write_files(path.parent, {path.name: content})
 
 
 def check_writable(path: Path, starts: tuple[bytes, ...] = (b"",)) -> None:
-    """Fail before a long run, rather than after it. Only a file that `starts` so is replaced."""
+    """Raise InputError now if `path` could not be written after a long run.
+
+    An existing file may be replaced only if it is empty, or begins with one of `starts`.
+    """
     try:
         if path.is_dir():
-            raise IsADirectoryError(21, "Is a directory")
+            raise IsADirectoryError(errno.EISDIR, "Is a directory")
         if path.is_file():
             with path.open("rb") as old:
                 if (start := old.read(64)) and not start.startswith(starts):

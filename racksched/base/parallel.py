@@ -14,7 +14,11 @@ Progress = Callable[[float], None]  # is told the fraction that is done
 def run_all(
     tasks: Mapping[Key, Callable[[Progress], Value]], jobs: int | None, tell: Progress
 ) -> dict[Key, Value]:
-    """Uses every core unless `jobs` says otherwise. An error or Ctrl-C stops all the tasks."""
+    """Run the tasks, and return their results under the same keys.
+
+    It uses every core unless `jobs` says otherwise, and `tell` hears the fraction that is done.
+    Each task must call its own argument now and then, so that an error or Ctrl-C can stop it.
+    """
     stopping = threading.Event()
 
     def check(_: float) -> None:

@@ -23,7 +23,7 @@ _DESCRIPTOR = re.compile(
 
 
 class Protos:
-    """A pool of its own, so an application can load other copies of the same messages."""
+    """Loads messages into a pool of its own, so an application can load other copies of them."""
 
     def __init__(self) -> None:
         self._pool = descriptor_pool.DescriptorPool()
@@ -68,6 +68,7 @@ class Protos:
             yield method.name, kind, request, answer
 
     def open_stub(self, service: Any, channel: grpc.Channel) -> Any:
+        """Return an object with a method for each of the service's calls, made over `channel`."""
         stub = SimpleNamespace()
         for name, kind, request, answer in self._methods(service):
             path = f"/{service.full_name}/{name}"
@@ -76,7 +77,7 @@ class Protos:
         return stub
 
     def add_service(self, service: Any, server: grpc.Server, servicer: object) -> None:
-        """gRPC answers UNIMPLEMENTED for the methods that `servicer` lacks."""
+        """Serve the service with `servicer`'s methods. gRPC answers UNIMPLEMENTED for the rest."""
         handlers = {
             name: getattr(grpc, f"{kind}_rpc_method_handler")(
                 getattr(servicer, name), request.FromString, answer.SerializeToString
@@ -89,6 +90,7 @@ class Protos:
 
 
 def _serialized_descriptor(name: str) -> bytes:
+    """Take the descriptor from a module's source if possible, since importing it may fail."""
     spec = None if name.startswith("google.protobuf.") else find_spec(name)
     get_source = getattr(spec and spec.loader, "get_source", None)
     if get_source and (found := _DESCRIPTOR.search(get_source(name) or "")):

@@ -1,4 +1,8 @@
-"""The one place that turns a user's file into text."""
+"""Turns a user's file into text, whatever its encoding and line ends.
+
+Rack files and files of measurements all come through here, so each gets the same limits, and the
+same errors for a file that is not text.
+"""
 
 import codecs
 import io
@@ -26,12 +30,16 @@ _BLOCK = 1 << 18
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text, with \\n line ends and plain spaces."""
+    """The file's text, with \\n line ends and plain spaces. Raises InputError."""
     return "".join(LongText(path, max_bytes).blocks())
 
 
 class LongText:
-    """A file's text, a block at a time. `familiarity` scores it as each code page reads it."""
+    """A file's text, a block at a time. Raises InputError if it is unreadable or too long.
+
+    For a file that is not Unicode, `familiarity` scores the text as each code page reads it, and
+    the best one wins.
+    """
 
     def __init__(
         self,
@@ -93,7 +101,7 @@ class LongText:
         return max((usual, *_CODE_PAGES), key=lambda p: familiarity(start.decode(p, "replace")))
 
     def blocks(self) -> Iterator[str]:
-        """Each ends with a line, and has \\n line ends and plain spaces."""
+        """Yield the text in blocks of whole lines, with \\n line ends and plain spaces."""
         errors = "strict" if self._encoding.startswith("utf") else "replace"
         line = 1
         with io.TextIOWrapper(self._open(), self._encoding, errors) as file:

@@ -1,4 +1,4 @@
-"""Numbers and durations as people write them."""
+"""Reads numbers and durations as people write them, in rack files and flags."""
 
 import re
 
@@ -15,7 +15,7 @@ def unit_us(unit: str) -> float | None:
 
 
 def parse_number(text: str) -> float:
-    """A number that is not negative. `80%` is 0.8."""
+    """Read a number that is not negative, or raise InputError. `80%` is 0.8."""
     clean = text.strip().lower()
     digits = clean.removesuffix("%").strip()
     if not re.fullmatch(_NUMBER, digits):
@@ -25,7 +25,10 @@ def parse_number(text: str) -> float:
 
 
 def parse_duration_us(text: str, bare_unit: str | None = "us") -> float:
-    """A duration in microseconds. A bare number is in `bare_unit`, or refused if that is None."""
+    """Read a duration as microseconds, or raise InputError.
+
+    A bare number is in `bare_unit`, or is refused if that is None.
+    """
     match = _DURATION.fullmatch(text.strip().lower())
     if match and not match[2] and bare_unit is None:
         raise InputError(f"{quoted(text)} has no unit; write {match[1]}s or {match[1]}ms")

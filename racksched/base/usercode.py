@@ -1,4 +1,4 @@
-"""Loads the Python functions that a rack file names."""
+"""Loads the Python functions that a rack file names, such as handlers and traffic drivers."""
 
 import inspect
 import sys
@@ -19,7 +19,11 @@ class Reference(str):
 
 
 def load_function(reference: str, folder: Path) -> Callable[..., Any]:
-    """`reference` is file.py:function, relative to `folder`."""
+    """Import the function that `reference` names as file.py:function, relative to `folder`.
+
+    Raises InputError, with the file and line, if it is missing, fails to load, or cannot take its
+    arguments.
+    """
     file, _, name = reference.rpartition(":")
     path = (folder / file).resolve()
     where = f"{reference.where}: " if isinstance(reference, Reference) else ""

@@ -1,3 +1,5 @@
+"""`racksched compile`: runs p4c or the Tofino compiler, and shows what the program takes."""
+
 import argparse
 from typing import Any
 
@@ -9,11 +11,13 @@ from racksched.codegen.resources import read_resources
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments to `parser`."""
     add_rack_options(parser)
     add_target_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    """Compile the rack's program, and print its warnings and its share of the chip."""
     rack = rack_from(args)
     program = generate(rack, rack.switch.target)
     note(f"Compiling for {program.target} ...")

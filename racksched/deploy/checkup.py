@@ -1,4 +1,8 @@
-"""Checks a live rack hop by hop, from wherever this runs."""
+"""Checks a live rack hop by hop, for `racksched doctor RACK`.
+
+On one of the rack's hosts, it follows a request's way with harmless probes. Beside a controller, it
+also compares the switch's tables with the file, and listens for heartbeats.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -10,8 +14,10 @@ from racksched.model.rack import Host, Rack
 
 
 class Finding(NamedTuple):
+    """The outcome of one check, at one hop of a request's way."""
+
     hop: str
-    fault: str | None  # link, mac, port, route, agent, mtu or program
+    fault: str | None  # None, or link, mac, port, route, agent, mtu, program, interface or machine
     text: str
 
 
@@ -30,7 +36,10 @@ class _Heard:
 
 
 def check_rack(rack: Rack, controller: ControllerView | None) -> Iterator[Finding]:
-    """In the order of a request's way. Stop at the first fault, on which the rest depend."""
+    """Yield findings in the order of a request's way.
+
+    The caller must stop at the first fault, since the later checks depend on what it broke.
+    """
     if rack.on_host or not rack.own_services:
         # Stock servers send no heartbeats, and behind a host there are no cables to follow.
         if controller:
@@ -43,9 +52,12 @@ def check_rack(rack: Rack, controller: ControllerView | None) -> Iterator[Findin
     heard = None
     if here:
         yield from _this_host(rack, *here[0])
-    for host in () if here else rack.hosts:
-        if (cable := by_name.get(host.interface or "")) and not cable.is_up:
-            yield Finding(host.name, "link", f"its link, {cable.name}, is down; check the cable")
+    else:
+        for host in rack.hosts:
+            if (cable := by_name.get(host.interface or "")) and not cable.is_up:
+                yield Finding(
+                    host.name, "link", f"its link, {cable.name}, is down; check the cable"
+                )
     if controller:
         yield from _switch(controller)
         heard = _listen(rack, controller)
@@ -59,6 +71,8 @@ def check_rack(rack: Rack, controller: ControllerView | None) -> Iterator[Findin
 
 
 def _this_host(rack: Rack, host: Host, interface: probes.Interface) -> Iterator[Finding]:
+    """Check this host's own link, its MAC address and its way to the switch."""
+
     def fault(kind: str, text: str) -> Finding:
         return Finding(host.name, kind, text)
 
@@ -81,6 +95,7 @@ def _this_host(rack: Rack, host: Host, interface: probes.Interface) -> Iterator[
 
 
 def _switch(controller: ControllerView) -> Iterator[Finding]:
+    """Check that the switch runs this rack's program and tables."""
     if reasons := controller.differences["needs_new_program"]:
         text = f"it runs another program than this rack's ({'; '.join(reasons)}); load this one"
         yield Finding("switch", "program", text)
@@ -103,6 +118,7 @@ def _by_health(controller: ControllerView) -> Iterator[Finding]:
 
 
 def _listen(rack: Rack, controller: ControllerView) -> _Heard:
+    """Watch the switch's counters until every server has been heard, or should have been."""
     before = controller.status()
     counts = {server["name"]: server["heard"] for server in before["servers"]}
     give_up_at = time.monotonic() + max(rack.timing.dead_after, 2.0)
@@ -116,6 +132,7 @@ def _listen(rack: Rack, controller: ControllerView) -> _Heard:
 
 
 def _unreachable(server: Host, heard: _Heard | None, otherwise: str) -> Finding:
+    """Name the likeliest reason that a server does not answer. `otherwise` is the fallback."""
     if heard and server.name in heard.servers:
         text = f"it is heard, but takes nothing that is sent to {server.mac}; is that its MAC?"
         return Finding(server.name, "mac", text)
@@ -131,17 +148,18 @@ def _unreachable(server: Host, heard: _Heard | None, otherwise: str) -> Finding:
 def _servers(
     rack: Rack, host: Host, interface: probes.Interface, heard: _Heard | None
 ) -> Iterator[Finding]:
+    """Probe each server for its link, its agent and its MTU."""
     servers = [server for server in rack.servers if server != host]
     for server in servers:
         if probes.route_to(server.address, host.address) != (interface.name, None):
             yield Finding(host.name, "route", f"it has no direct route to {server.name}; add one")
 
-    def answering(among: list[Any], port: int, size: int = 28) -> set[str]:
+    def answering(among: list[Any], port: int, size: int = probes.HEADERS) -> set[str]:
         found = probes.refusals(host.address, [(each.address, port) for each in among], size)
         return {each.name for each in among if (each.address, port) in found}
 
     reached = answering(servers, probes.DISCARD_PORT)
-    if heard and heard.servers - {host.name} and servers[1:] and not reached:
+    if heard and heard.servers - {host.name} and len(servers) > 1 and not reached:
         text = f"servers are heard, but no answer comes back; is it cabled to port {host.port}?"
         yield Finding(host.name, "port", text)
     for server in servers:

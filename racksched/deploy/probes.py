@@ -1,8 +1,12 @@
-"""Looks at this host's network, and at other hosts of its rack, with no special rights."""
+"""Looks at this host's network, and probes the other hosts of its rack, for `checkup`.
+
+It needs no special rights. A host shows that it is reachable by answering a datagram for a closed
+port with "port unreachable".
+"""
 
 import json
 import os
-import select
+import selectors
 import socket
 import subprocess
 import time
@@ -15,11 +19,11 @@ from racksched.errors import RackSchedError
 
 DISCARD_PORT = 9
 _TRIES, _PATIENCE = 3, 0.4
-_IP_AND_UDP = 28
+HEADERS = 28  # bytes of IP and UDP
 
 
 def _ip(*words: str) -> list[dict[str, Any]]:
-    """Empty if there is no such thing."""
+    """Run the `ip` command, and return its JSON. That is empty if there is no such thing."""
     path = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/sbin"
     try:
         done = subprocess.run(["ip", "-j", *words], capture_output=True, env={"PATH": path})
@@ -30,6 +34,8 @@ def _ip(*words: str) -> list[dict[str, Any]]:
 
 @dataclass(frozen=True)
 class Interface:
+    """One of this host's network interfaces."""
+
     name: str
     mac: str
     mtu: int
@@ -38,6 +44,7 @@ class Interface:
 
 
 def interfaces() -> list[Interface]:
+    """All of this host's interfaces."""
     return [
         Interface(
             each["ifname"],
@@ -51,7 +58,7 @@ def interfaces() -> list[Interface]:
 
 
 def route_to(address: str, source: str) -> tuple[str, str | None] | None:
-    """The interface and the gateway, if there is a route."""
+    """The interface and the gateway by which `source` reaches `address`, if it has a route."""
     found = _ip("route", "get", address, "from", source)
     return (found[0]["dev"], found[0].get("gateway")) if found else None
 
@@ -67,29 +74,31 @@ def mac_of(source: str, address: str, port: int) -> str | None:
 
 
 def refusals(
-    source: str, targets: Iterable[tuple[str, int]], size: int = _IP_AND_UDP, tries: int = _TRIES
+    source: str, targets: Iterable[tuple[str, int]], size: int = HEADERS, tries: int = _TRIES
 ) -> set[tuple[str, int]]:
-    """Those whose hosts answer an IP packet of `size` bytes with "port unreachable"."""
+    """The targets whose hosts answer an IP packet of `size` bytes with "port unreachable"."""
     refused = set()
     with ExitStack() as stack:
-        waiting = {}
+        waiting = stack.enter_context(selectors.DefaultSelector())
         for target in targets:
             probe = stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
             with suppress(OSError):
                 probe.bind((source, 0))
                 probe.connect(target)
-                waiting[probe] = target
+                waiting.register(probe, selectors.EVENT_READ, (probe, target))
         for _ in range(tries):
-            for probe in waiting:
+            for key in waiting.get_map().values():
                 with suppress(OSError):
-                    probe.send(bytes(size - _IP_AND_UDP))
+                    key.data[0].send(bytes(size - HEADERS))
             give_up_at = time.monotonic() + _PATIENCE
-            while waiting and (left := give_up_at - time.monotonic()) > 0:
-                for probe in select.select(list(waiting), [], [], left)[0]:
+            while waiting.get_map() and (left := give_up_at - time.monotonic()) > 0:
+                for key, _ in waiting.select(left):
+                    probe, target = key.data
                     try:
                         probe.recv(1)
                     except ConnectionRefusedError:
-                        refused.add(waiting.pop(probe))
+                        refused.add(target)
+                        waiting.unregister(probe)
                     except OSError:
                         continue
     return refused

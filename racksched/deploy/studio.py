@@ -1,4 +1,4 @@
-"""Installs a program where P4 Studio's run_switchd.sh looks for it."""
+"""Installs a Tofino's program where P4 Studio's run_switchd.sh looks for it."""
 
 import json
 import os
@@ -20,6 +20,7 @@ _OUR_CONF = re.compile(rb'"share/\w+pd/racksched/[0-9a-f]{12}/bf-rt\.json"')
 
 
 def studio_install() -> Path:
+    """The folder that $SDE_INSTALL names. Raises RackSchedError if P4 Studio is not there."""
     for name in ("SDE", "SDE_INSTALL"):
         if not os.environ.get(name):
             raise RackSchedError(
@@ -34,6 +35,8 @@ def studio_install() -> Path:
 
 @dataclass(frozen=True)
 class Deployment:
+    """A rack and its program, on their way into P4 Studio or a bundle."""
+
     rack: Rack
     rack_file: Path
     flags: Mapping[str, str]  # top-level keys that override the file's
@@ -41,6 +44,7 @@ class Deployment:
 
     @classmethod
     def of(cls, rack: Rack, rack_file: Path, flags: Mapping[str, str]) -> "Deployment":
+        """Generate a Tofino's program. Raises InputError if the rack is not for one."""
         target = rack.switch.target
         if target == "v1model":
             raise rack.error(
@@ -66,7 +70,7 @@ class Deployment:
         return f"share/p4/targets/{self.program.target}/racksched.conf"
 
     def steps(self, dry_run: bool) -> list[str]:
-        """A dry run needs no P4 Studio."""
+        """What `install` will do, in words. A dry run needs no P4 Studio."""
         install = Path("$SDE_INSTALL") if dry_run else studio_install()
         return [
             f"generate the program for {self.program.target}",
@@ -75,6 +79,7 @@ class Deployment:
         ]
 
     def install(self) -> None:
+        """Compile the program, and write it and its configuration under $SDE_INSTALL."""
         install = studio_install()
         conf = install / self._conf_path()
         check_writable(conf)
@@ -106,6 +111,7 @@ class Deployment:
         return json.dumps(conf, indent=4) + "\n"
 
     def next_commands(self) -> list[str]:
+        """What the operator runs after `install`, to bring the rack up."""
         flags = [word for k, v in self.flags.items() for word in (f"--{k.replace('_', '-')}", v)]
         rack, target = shlex.join([str(self.rack_file), *flags]), self.program.target
         return [

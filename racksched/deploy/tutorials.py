@@ -16,6 +16,7 @@ _MAKEFILE = "BMV2_SWITCH_EXE = simple_switch_grpc\n\ninclude ../../utils/Makefil
 
 
 def tutorial_files(rack: Rack, program: Program) -> dict[str, str]:
+    """The exercise's files, by name. Raises InputError if hosts share a port."""
     ports = software_ports(rack)
     if len(ports.numbers) < len(rack.hosts):
         raise rack.error("servers", "the tutorials cable each host to its own port; share none")

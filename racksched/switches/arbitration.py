@@ -1,4 +1,8 @@
-"""Which of a device's clients is its primary, by P4Runtime's rules. There is only one role."""
+"""Decides which of a switch's controllers is the primary, by the rules of P4Runtime.
+
+Each controller opens a stream and bids an election ID. Only the primary may write. The service
+calls this under its lock, and sends each stream what lands in its outbox. There are no roles.
+"""
 
 import queue
 from dataclasses import dataclass, field
@@ -11,18 +15,25 @@ Election = tuple[int, int] | None
 
 
 def election_of(message: Any) -> Election:
+    """The election ID in a request, as its high and low words, or None if it has none."""
     given = message.election_id
     return (given.high, given.low) if message.HasField("election_id") else None
 
 
 @dataclass(eq=False)
 class Session:
+    """One controller's stream: its latest bid, and the messages that wait to be sent to it."""
+
     election: Election = None
     outbox: "queue.SimpleQueue[Any]" = field(default_factory=queue.SimpleQueue)
 
 
 class Arbiter:
-    """When the primary leaves, nobody is promoted: the others are told, and may bid."""
+    """The election of one device.
+
+    When the primary leaves, nobody is promoted. The others are told, and one must bid at least the
+    highest ID so far.
+    """
 
     def __init__(self, device_id: int) -> None:
         self.primary: Session | None = None
@@ -31,6 +42,7 @@ class Arbiter:
         self._highest: Election = None
 
     def update(self, session: Session, update: Any) -> None:
+        """Take a session's bid, and tell those whom it concerns. Raises Refusal for a bad one."""
         live, election = session in self._sessions, election_of(update)
         if update.device_id != self._device_id:
             code = code_pb2.FAILED_PRECONDITION if live else code_pb2.NOT_FOUND
@@ -53,6 +65,7 @@ class Arbiter:
         self._announce(self._sessions)
 
     def leave(self, session: Session) -> None:
+        """Forget a session whose stream has ended."""
         self._sessions = [each for each in self._sessions if each is not session]
         if session is self.primary:
             self.primary = None

@@ -1,4 +1,7 @@
-"""The built-in switch: moves frames between network interfaces and the program, as Python."""
+"""The built-in switch: runs the program as Python, on frames from raw sockets.
+
+It needs no root and no compiler, so it is the testbed's default where BMv2 is not installed.
+"""
 
 import random
 import select
@@ -16,6 +19,8 @@ _BURST = 32
 
 
 class BuiltinDatapath:
+    """A switch on the named `interfaces`, by port. `seed` fixes the program's random numbers."""
+
     def __init__(self, interfaces: Mapping[int, str], cpu_port: int, seed: int | None) -> None:
         self._random_bits = random.Random(seed).getrandbits
         self._outputs: Callable[[bytes, int], list[tuple[int, bytes]]] = lambda frame, port: []
@@ -26,12 +31,15 @@ class BuiltinDatapath:
         self._lock = threading.Lock()
 
     def prepare(self, program: ir.Program) -> PythonProgram:
+        """Compile a program to Python."""
         return PythonProgram(program, self._random_bits)
 
     def commit(self, loaded: PythonProgram) -> None:
+        """Send every frame through `loaded` from now on."""
         self._outputs = loaded.outputs
 
     def from_cpu(self, frame: bytes) -> None:
+        """Run a frame from the controller through the program."""
         self._handle(frame, self._cpu_port)
 
     def _handle(self, frame: bytes, port: int) -> None:
@@ -47,6 +55,7 @@ class BuiltinDatapath:
                     pass  # a full or dead link drops, as on any switch
 
     def run(self) -> None:
+        """Forward frames for ever."""
         poller = select.epoll()
         ports: dict[int, tuple[int, socket.socket]] = {}
         for port, ingress in self._sockets.items():

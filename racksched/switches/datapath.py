@@ -1,4 +1,4 @@
-"""What the P4Runtime service needs of a switch."""
+"""What the P4Runtime service needs of a switch. The built-in and XDP switches both provide it."""
 
 from collections.abc import Callable
 from typing import Protocol, TypeVar
@@ -8,23 +8,29 @@ from racksched.compiler.state import State
 
 
 class Loaded(Protocol):
+    """A program that is ready to run."""
+
     @property
-    def state(self) -> State: ...
+    def state(self) -> State:
+        """Its tables, registers, counters and multicast groups."""
 
 
 L = TypeVar("L", bound=Loaded)
 
 
 class Datapath(Protocol[L]):
+    """The part of a switch that moves frames. The service sets `to_cpu` to get the CPU port's."""
+
     to_cpu: Callable[[bytes], None]
 
     def prepare(self, program: ir.Program) -> L:
-        """Raises a RackSchedError for a program that it cannot run."""
+        """Make a program ready, without starting it. Raises RackSchedError if it cannot run."""
 
     def commit(self, loaded: L) -> None:
-        """From now on, packets go through `loaded`."""
+        """Send every frame through `loaded` from now on. Raises RackSchedError on failure."""
 
-    def from_cpu(self, frame: bytes) -> None: ...
+    def from_cpu(self, frame: bytes) -> None:
+        """Run a frame from the controller through the program."""
 
     def run(self) -> None:
-        """For ever."""
+        """Do the switch's own work, for ever."""

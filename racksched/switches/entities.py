@@ -1,11 +1,22 @@
-"""P4Runtime's entities, applied to a program's state."""
+"""Applies P4Runtime's reads and writes to a program's state.
+
+Counters and registers are handled here. Table entries go on to `tables`, and multicast groups to
+`groups`.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
 from racksched.base.p4runtime import code_pb2, p4runtime_pb2
 from racksched.compiler.state import Register, State
-from racksched.switches.encoding import Refusal, invalid, number, shortest, unimplemented
+from racksched.switches.encoding import (
+    Refusal,
+    invalid,
+    number,
+    out_of_range,
+    shortest,
+    unimplemented,
+)
 from racksched.switches.groups import Groups
 from racksched.switches.p4info import derive_p4info, outline
 from racksched.switches.tables import TableEntries
@@ -16,13 +27,17 @@ _REPLICATION = "packet_replication_engine_entry"
 
 
 class Entities:
-    """The IDs are those of the client's `p4info`, which may be ours or p4c's."""
+    """A program's state, under the IDs of the client's `p4info`, which may be ours or p4c's.
+
+    Raises Refusal if that P4Info describes another program.
+    """
 
     def __init__(self, state: State, p4info: Any) -> None:
         ours, theirs = (outline(each, named=False) for each in (derive_p4info(state), p4info))
         # p4c leaves out what is hidden or never runs, and lists actions that no table has.
         for (kind, name), details in theirs.items():
-            if ours.get((kind, name), details if kind == "actions" else None) != details:
+            is_unused_action = kind == "actions" and (kind, name) not in ours
+            if not is_unused_action and ours.get((kind, name)) != details:
                 raise invalid(f"the P4Info is not this program's: they differ in {name}")
         actions = {action.preamble.name: action for action in p4info.actions}
         self._tables = {
@@ -36,6 +51,7 @@ class Entities:
         }
 
     def write(self, update: Any) -> None:
+        """Carry out one update of a write request. Raises Refusal."""
         if update.type not in (_Update.INSERT, _Update.MODIFY, _Update.DELETE):
             raise invalid("an update needs a type")
         kind, entry = _unpack(update.entity)
@@ -56,6 +72,7 @@ class Entities:
             _write_register(_one(self._registers, entry.register_id), entry)
 
     def read(self, entity: Any) -> Iterator[Any]:
+        """Yield the entities that match one query of a read request. Raises Refusal."""
         kind, query = _unpack(entity)
         if kind == "table_entry":
             if not query.table_id and (
@@ -99,6 +116,7 @@ def _unpack(entity: Any) -> tuple[str, Any]:
 
 
 def _one(resources: Mapping[int, T], wanted: int) -> T:
+    """The resource with this ID, for a write."""
     if wanted not in resources:
         code = code_pb2.NOT_FOUND if wanted else code_pb2.INVALID_ARGUMENT
         raise Refusal(code, f"the P4Info has no such thing as {wanted}")
@@ -106,10 +124,12 @@ def _one(resources: Mapping[int, T], wanted: int) -> T:
 
 
 def _chosen(resources: Mapping[int, T], wanted: int) -> Mapping[int, T]:
+    """The resource with this ID, or all of them for the ID 0, as in a read."""
     return {wanted: _one(resources, wanted)} if wanted else resources
 
 
 def _indexes(entry: Any, size: int) -> range:
+    """The cell that an entry names, or every cell if it names none."""
     if not entry.HasField("index"):
         return range(size)
     if (index := entry.index.index) < 0:
@@ -120,11 +140,22 @@ def _indexes(entry: Any, size: int) -> range:
 
 
 def _encode(value: int, register: Register) -> bytes:
+    """A cell's value as bytes. A signed one is in two's complement, with room for its sign."""
     if not register.info.signed:
         return shortest(value)
-    half = 1 << register.info.columns[0][1] - 1
-    value = (value ^ half) - half
-    return value.to_bytes(max(value, ~value).bit_length() // 8 + 1, signed=True)
+    width = register.info.columns[0][1]
+    if value >> (width - 1):
+        value -= 1 << width
+    magnitude = ~value if value < 0 else value
+    return value.to_bytes(magnitude.bit_length() // 8 + 1, signed=True)
+
+
+def _signed_number(data: bytes, width: int) -> int:
+    """Decode a signed value into the `width` bits that a cell stores."""
+    value, limit = int.from_bytes(data, signed=True), 1 << (width - 1)
+    if not data or not -limit <= value < limit:
+        raise out_of_range(width)
+    return value % (1 << width)
 
 
 def _write_register(register: Register, entry: Any) -> None:
@@ -132,13 +163,7 @@ def _write_register(register: Register, entry: Any) -> None:
     if not entry.data.HasField("bitstring"):
         raise invalid("a register takes a bitstring")
     data, bits = entry.data.bitstring, sum(width for _, width, _ in columns)
-    if register.info.signed:
-        # Raised into the unsigned range, so that one check serves.
-        half = 1 << bits - 1
-        raised = int.from_bytes(data, signed=True) + half
-        value = number(shortest(raised) if data and raised >= 0 else b"", bits) ^ half
-    else:
-        value = number(data, bits)
+    value = _signed_number(data, bits) if register.info.signed else number(data, bits)
     for name, width, _ in reversed(columns):
         value, part = divmod(value, 1 << width)
         for index in indexes:

@@ -1,4 +1,4 @@
-"""Multicast groups, as P4Runtime reads and writes them."""
+"""Multicast groups, as P4Runtime reads and writes them. The program floods frames through one."""
 
 from collections.abc import Iterator, MutableMapping
 from typing import Any
@@ -17,27 +17,33 @@ def _group(entry: Any) -> Any:
     return entry.multicast_group_entry
 
 
+def _port_of(replica: Any) -> int:
+    """From P4Runtime 1.4, a replica may give its port as bytes, in place of `egress_port`."""
+    if hasattr(replica, "port") and not replica.WhichOneof("port_kind"):
+        raise invalid("a replica needs a port")
+    return number(getattr(replica, "port", b"") or replica.egress_port.to_bytes(4), _PORT_BITS)
+
+
 class Groups:
+    """Keeps `ports`, the datapath's list of ports for each group, in step with the writes."""
+
     def __init__(self, ports: MutableMapping[int, list[int]]) -> None:
         self._ports = ports
         self._written: dict[int, Any] = {}
 
     def write(self, kind: int, entry: Any) -> None:
+        """Insert, modify or delete a group. Raises Refusal."""
         group = _group(entry)
         if not 0 < (group_id := group.multicast_group_id) < GROUP:
             raise invalid(f"a group's ID is from 1 to {GROUP - 1}")
-        if (kind == _Update.INSERT) == (group_id in self._written):
-            code = code_pb2.ALREADY_EXISTS if kind == _Update.INSERT else code_pb2.NOT_FOUND
-            raise Refusal(code, f"group {group_id}")
+        if kind == _Update.INSERT and group_id in self._written:
+            raise Refusal(code_pb2.ALREADY_EXISTS, f"group {group_id}")
+        if kind != _Update.INSERT and group_id not in self._written:
+            raise Refusal(code_pb2.NOT_FOUND, f"group {group_id}")
         if kind == _Update.DELETE:
             del self._ports[group_id], self._written[group_id]
             return
-        if any(hasattr(r, "port") and not r.WhichOneof("port_kind") for r in group.replicas):
-            raise invalid("a replica needs a port")
-        replicas = [
-            (number(getattr(r, "port", b"") or r.egress_port.to_bytes(4), _PORT_BITS), r.instance)
-            for r in group.replicas
-        ]
+        replicas = [(_port_of(replica), replica.instance) for replica in group.replicas]
         if len(set(replicas)) < len(replicas):
             raise invalid("a replica is listed twice")
         try:
@@ -47,5 +53,6 @@ class Groups:
         self._written[group_id] = p4runtime_pb2.Entity(packet_replication_engine_entry=entry)
 
     def read(self, query: Any) -> Iterator[Any]:
+        """Yield the group that `query` names, or all, exactly as they were written."""
         wanted = _group(query).multicast_group_id
         return (each for group, each in list(self._written.items()) if wanted in (0, group))

@@ -1,4 +1,8 @@
-"""Derives a program's P4Info, with the names that p4c would give."""
+"""Derives a program's P4Info, with the names that p4c would give.
+
+A P4Info tells a controller the IDs of the tables, actions, counters and registers. Deriving it here
+lets the software switches run with no p4c.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -11,6 +15,7 @@ KINDS = ("tables", "actions", "counters", "registers")
 
 
 def _endings(name: str) -> Iterator[str]:
+    """The endings of a dotted name, shortest first. The first that is unique is its alias."""
     parts = name.split(".")
     return (".".join(parts[-count:]) for count in range(1, len(parts) + 1))
 
@@ -44,6 +49,7 @@ def _add_table(info: Any, table: TableInfo, actions: dict[str, int]) -> None:
 
 
 def derive_p4info(state: State) -> Any:
+    """The P4Info of the program that has this state."""
     info = p4info_pb2.P4Info()
     actions: dict[str, int] = {}
     for table in state.tables.values():
@@ -73,11 +79,16 @@ def outline(info: Any, named: bool = True) -> dict[tuple[str, str], object]:
 
     def details(kind: str, each: Any) -> object:
         if kind == "tables":
-            keys = [(key.name * named, key.bitwidth, key.match_type) for key in each.match_fields]
+            keys = [
+                (key.name if named else None, key.bitwidth, key.match_type)
+                for key in each.match_fields
+            ]
             return keys, {actions.get(reference.id) for reference in each.action_refs}
         if kind == "actions":
             return [(parameter.name, parameter.bitwidth) for parameter in each.params]
-        return each.size, kind == "registers" and each.type_spec.SerializeToString()
+        if kind == "registers":
+            return each.size, each.type_spec.SerializeToString()
+        return each.size
 
     return {
         (kind, each.preamble.name): details(kind, each)

@@ -1,4 +1,4 @@
-"""A P4 program as the built-in switch runs it."""
+"""Compiles P4 text to Python in one call, for code that runs a program with no switch around it."""
 
 import random
 from collections.abc import Callable, Mapping
@@ -8,6 +8,8 @@ from racksched.compiler.lower import lower
 
 
 class Pipeline(PythonProgram):
+    """The program in `files`, whose main file is `entry`. Raises InputError if it is refused."""
+
     def __init__(
         self,
         files: Mapping[str, str],

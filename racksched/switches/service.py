@@ -1,5 +1,6 @@
-"""The P4Runtime service: the pipeline's configuration, writes, reads and packets.
+"""The P4Runtime service of the software switches: programs, writes, reads and packets.
 
+It checks each request against the specification, and leaves the moving of frames to a `Datapath`.
 The device configuration is JSON: {"entry": the main file's name, "files": {name: P4 text}}.
 """
 
@@ -23,7 +24,7 @@ from racksched.switches.entities import Entities
 
 _CODES = {code.value[0]: code for code in grpc.StatusCode}
 # Each stream holds a thread, and the rest must stay free for calls.
-_MAX_STREAMS = 32
+_MAX_STREAMS, _THREADS_FOR_CALLS = 32, 16
 _MAX_UNREAD = 4096  # packets for a primary that does not read; more are dropped
 _ENTITIES_PER_MESSAGE = 1000
 
@@ -40,7 +41,7 @@ def serve(
     `tls` is a key and its certificate. Raises RackSchedError if the address is taken.
     """
     options = [("grpc.max_receive_message_length", -1), ("grpc.so_reuseport", 0)]
-    server = grpc.server(ThreadPoolExecutor(_MAX_STREAMS + 16), options=options)
+    server = grpc.server(ThreadPoolExecutor(_MAX_STREAMS + _THREADS_FOR_CALLS), options=options)
     service = P4RuntimeService(datapath, device_id)
     add_service(server, service)
     try:
@@ -58,6 +59,8 @@ def serve(
 
 
 class _Configured(NamedTuple):
+    """A program that a controller has sent, with its state as P4Runtime sees it."""
+
     config: Any
     loaded: Loaded
     entities: Entities
@@ -65,6 +68,7 @@ class _Configured(NamedTuple):
 
 @contextmanager
 def _answering(context: Any) -> Iterator[None]:
+    """Turn a Refusal into the call's gRPC status."""
     try:
         yield
     except Refusal as refusal:
@@ -84,6 +88,8 @@ def _report(context: Any, refusals: Mapping[int, Refusal], count: int) -> None:
 
 
 class P4RuntimeService:
+    """Answers P4Runtime's calls for one device. The methods in capitals are gRPC's handlers."""
+
     def __init__(self, datapath: Datapath[Any], device_id: int) -> None:
         self._datapath = datapath
         self._device_id = device_id
@@ -101,6 +107,7 @@ class P4RuntimeService:
             self._current, self._previous = self._previous, None
 
     def _check(self, request: Any, writes: bool) -> None:
+        """Refuse a request for another device or role, and a write that is not the primary's."""
         if request.device_id != self._device_id:
             raise Refusal(code_pb2.NOT_FOUND, f"this is device {self._device_id}")
         if getattr(request, "role", "") or getattr(request, "role_id", 0):
@@ -115,9 +122,11 @@ class P4RuntimeService:
         return self._current.entities
 
     def Capabilities(self, request: Any, context: Any) -> Any:
+        """Name the version of P4Runtime that is served."""
         return p4runtime_pb2.CapabilitiesResponse(p4runtime_api_version="1.4.1")
 
     def SetForwardingPipelineConfig(self, request: Any, context: Any) -> Any:
+        """Check a program, save it, start it, or do several of those, as the action says."""
         action = request.action
         with _answering(context), self._lock:
             self._check(request, writes=True)
@@ -163,6 +172,7 @@ class P4RuntimeService:
         return _Configured(config, loaded, Entities(loaded.state, config.p4info))
 
     def GetForwardingPipelineConfig(self, request: Any, context: Any) -> Any:
+        """Return the parts of the latest configuration that the request asks for."""
         with _answering(context):
             self._check(request, writes=False)
         response = p4runtime_pb2.GetForwardingPipelineConfigResponse()
@@ -175,6 +185,7 @@ class P4RuntimeService:
         return response
 
     def Write(self, request: Any, context: Any) -> Any:
+        """Carry out a batch of updates. One that fails does not stop the rest."""
         refusals = {}
         with _answering(context), self._lock:
             self._check(request, writes=True)
@@ -190,6 +201,7 @@ class P4RuntimeService:
         return p4runtime_pb2.WriteResponse()
 
     def Read(self, request: Any, context: Any) -> Iterator[Any]:
+        """Stream the entities that match each query."""
         with _answering(context):
             self._check(request, writes=False)
             entities, refusals = self._entities(), {}
@@ -203,6 +215,7 @@ class P4RuntimeService:
         _report(context, refusals, len(request.entities))
 
     def StreamChannel(self, requests: Iterator[Any], context: Any) -> Iterator[Any]:
+        """Carry one controller's bids and packets. A thread reads them, while this one sends."""
         with _answering(context):
             if not self._streams.acquire(blocking=False):
                 raise Refusal(code_pb2.RESOURCE_EXHAUSTED, f"{_MAX_STREAMS} streams are open")
@@ -258,6 +271,7 @@ class P4RuntimeService:
             session.outbox.put(message)
 
     def _packet_in(self, frame: bytes) -> None:
+        """Queue a frame from the CPU port for the primary."""
         if (primary := self._arbiter.primary) and primary.outbox.qsize() < _MAX_UNREAD:
             message = p4runtime_pb2.StreamMessageResponse()
             message.packet.payload = frame

@@ -1,4 +1,8 @@
-"""One table, as P4Runtime reads and writes it."""
+"""One table, as P4Runtime reads and writes it.
+
+This turns entries into the keys and rows of the compiler's `MatchTable` and back, and gives the
+status that the specification asks for when an entry is wrong.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,17 +12,29 @@ from racksched.compiler.state import Key, Match, MatchTable, Row, TableFull
 from racksched.switches.encoding import Refusal, invalid, number, shortest
 
 _Update = p4runtime_pb2.Update
-_NO_NOTES = 0, b""
+_NO_METADATA = 0, b""
+# Fields of an entry for things that these tables do not have.
+_UNWRITABLE = {
+    "meter_config",
+    "counter_data",
+    "meter_counter_data",
+    "idle_timeout_ns",
+    "is_const",
+    "time_since_last_hit",
+}
 
 
 class TableEntries:
+    """`described` is the table in the client's P4Info, and `actions` are that P4Info's, by name."""
+
     def __init__(self, table: MatchTable, described: Any, actions: Mapping[str, Any]) -> None:
         self._table, self._info, self._described = table, table.info, described
         self._actions = [actions[action.name] for action in table.info.actions]
         self._positions = {action.preamble.id: n for n, action in enumerate(self._actions)}
-        self._notes: dict[Key | None, tuple[int, bytes]] = {}  # None is the default entry
+        self._metadata: dict[Key | None, tuple[int, bytes]] = {}  # None is the default entry
 
     def write(self, kind: int, entry: Any) -> None:
+        """Insert, modify or delete an entry. Raises Refusal."""
         info, rows = self._info, self._table.rows
         if kind != _Update.DELETE:
             _refuse_extras(entry)
@@ -34,7 +50,7 @@ class TableEntries:
             raise Refusal(code_pb2.NOT_FOUND, f"{info.name} has no such entry")
         if kind == _Update.DELETE:
             self._table.remove(key)
-            self._notes.pop(key, None)
+            self._metadata.pop(key, None)
             return
         keeps_action = kind == _Update.MODIFY and not entry.HasField("action")
         row = rows[key] if keeps_action else self._row(entry)
@@ -44,12 +60,13 @@ class TableEntries:
             self._table.put(key, row)
         except TableFull as error:
             raise Refusal(code_pb2.RESOURCE_EXHAUSTED, str(error)) from None
-        self._note(key, entry)
+        self._keep_metadata(key, entry)
 
-    def _note(self, key: Key | None, entry: Any) -> None:
-        self._notes.pop(key, None)
-        if (notes := (entry.controller_metadata, entry.metadata)) != _NO_NOTES:
-            self._notes[key] = notes
+    def _keep_metadata(self, key: Key | None, entry: Any) -> None:
+        """Remember the metadata that a controller may attach to an entry, and read back."""
+        self._metadata.pop(key, None)
+        if (metadata := (entry.controller_metadata, entry.metadata)) != _NO_METADATA:
+            self._metadata[key] = metadata
 
     def _write_default(self, kind: int, entry: Any) -> None:
         if kind != _Update.MODIFY or entry.match or entry.priority:
@@ -58,7 +75,7 @@ class TableEntries:
             raise Refusal(code_pb2.PERMISSION_DENIED, f"{self._info.name} has a constant default")
         given = entry.HasField("action")
         self._table.set_default(self._row(entry) if given else self._info.initial_default)
-        self._note(None, entry if given else p4runtime_pb2.TableEntry())
+        self._keep_metadata(None, entry if given else p4runtime_pb2.TableEntry())
 
     def _key(self, entry: Any) -> Key:
         info, fields = self._info, self._described.match_fields
@@ -92,6 +109,7 @@ class TableEntries:
         return position, *(number(values[each.id], each.bitwidth) for each in wanted)
 
     def read(self, query: Any) -> Iterator[Any]:
+        """Yield the entries that match a query. Raises Refusal."""
         for entity in self._candidates(query):
             entry = entity.table_entry
             filters = (
@@ -104,6 +122,7 @@ class TableEntries:
                 yield entity
 
     def _candidates(self, query: Any) -> Iterator[Any]:
+        """The entries that the query's key selects, before its other filters."""
         info, rows = self._info, self._table.rows
         if query.is_default_action:
             if query.match or query.priority:
@@ -134,7 +153,7 @@ class TableEntries:
         )
         for parameter, value in zip(action.params, row[1:], strict=True):
             entry.action.action.params.add(param_id=parameter.id, value=shortest(value))
-        entry.controller_metadata, entry.metadata = self._notes.get(key, _NO_NOTES)
+        entry.controller_metadata, entry.metadata = self._metadata.get(key, _NO_METADATA)
         if is_const and hasattr(entry, "is_const"):  # older messages lack it
             entry.is_const = True
         return entity
@@ -168,17 +187,17 @@ class TableEntries:
 
 
 def _canonical(matches: Any) -> set[object]:
+    """A key in a form that compares equal however its numbers were padded."""
+
     def parts(match: Any) -> Iterator[object]:
-        for _, value in getattr(
-            match, match.WhichOneof("field_match_type") or "exact"
-        ).ListFields():
+        kind = match.WhichOneof("field_match_type") or "exact"
+        for _, value in getattr(match, kind).ListFields():
             yield int.from_bytes(value) if isinstance(value, bytes) else str(value)
 
     return {(match.field_id, *parts(match)) for match in matches}
 
 
 def _refuse_extras(entry: Any) -> None:
-    extras = {"meter_config", "counter_data", "meter_counter_data", "idle_timeout_ns", "is_const"}
     for field, _ in entry.ListFields():
-        if field.name in extras or field.name == "time_since_last_hit":
+        if field.name in _UNWRITABLE:
             raise invalid(f"this table has no {field.name} to write")
