@@ -23,6 +23,8 @@ _CONTROL = struct.Struct(
 )
 HEADER_OFFSET = len(_ETHERNET) + _CONTROL.size
 PAYLOAD_OFFSET = HEADER_OFFSET + wire.HEADER_SIZE
+# Every packet ends with room for an entry. A program without flows takes that for a payload.
+ENTRY_SIZE = sum(field.bits for field in contract.ENTRY_FIELDS) // 8
 
 _PACKETS_IN_FLIGHT = 16
 # Seconds to wait for answers after each sending, before the switch is given up for lost.
@@ -30,13 +32,18 @@ _WAITS = (0.25, 0.5, 1.0, 1.5, 2.0)
 
 
 def control_frame(
-    op: ControlOp, stage: int, index: int, slot: Slot | None = None, value: int = 0
+    op: ControlOp,
+    stage: int,
+    index: int,
+    slot: Slot | None = None,
+    value: int = 0,
+    entry: bytes = bytes(ENTRY_SIZE),
 ) -> bytes:
-    """Build a control packet. If `slot` is given, the packet carries its request's key."""
+    """Build a control packet. It names a request by `slot`, or with flows by a packed `entry`."""
     key = wire.Header()
     if slot:
         key = wire.Header(client_id=slot.client_id, request_id=slot.request_id)
-    return _ETHERNET + _CONTROL.pack(op, stage, value, index) + wire.encode(key)
+    return _ETHERNET + _CONTROL.pack(op, stage, value, index) + wire.encode(key) + entry
 
 
 def value_of(answer: bytes) -> int:

@@ -16,10 +16,11 @@ from racksched.codegen.generate import Program, generate
 from racksched.controller.changes import changed_settings, reasons_for_new_program
 from racksched.controller.device import Device, Leaf
 from racksched.controller.health import Health
+from racksched.controller.outstanding import read_outstanding
 from racksched.controller.probes.questions import Target, targets_of
 from racksched.controller.saved_state import SavedState
 from racksched.controller.status import Observed, report
-from racksched.controller.sweep import StaleFinder
+from racksched.controller.sweep import StaleFinder, age_limits
 from racksched.controller.tally import read_heard, read_work
 from racksched.controller.tree_resets import TreeResets
 from racksched.errors import InputError, RackSchedError, unknown_name
@@ -153,6 +154,21 @@ class Controller:
         }
         return [[held.get(each.id)] * plan.queues for each in members]
 
+    def _outstanding_by_service(self, members: Sequence[Member]) -> dict[int, dict[str, int]]:
+        """Return each member's requests and connections under way, by stock service."""
+        with self._lock:
+            rack, membership = self.rack, self.membership
+            pairs = [
+                (group.id, member.id)
+                for member in members
+                for group in rack.groups
+                if member.id in membership.members and membership.has_part_in(group.id, member.id)
+            ]
+        by_service: dict[int, dict[str, int]] = {member.id: {} for member in members}
+        for (group, server), count in read_outstanding(rack, self.registers, pairs).items():
+            by_service[server][rack.groups[group].name] = count
+        return by_service
+
     def _quiet_at(self) -> float:
         """Return when every request that has been sent by now will have ended."""
         return self._clock() + self.rack.timing.deadline
@@ -256,7 +272,11 @@ class Controller:
             member = self._member(name)
             if self._health.is_silent(self._clock(), self.rack, member.id):
                 return 0
-        held = {slot[2:4] for slot in self.registers.taken_slots() if slot.server == member.id}
+        # These counts are far quicker to read than the table, but they forget slow requests.
+        if counted := sum(self._outstanding_by_service([member])[member.id].values()):
+            return counted
+        slots = self.registers.taken_slots()
+        held = {(slot.client_id, slot.request_id) for slot in slots if slot.server == member.id}
         # A request that overflowed the table shows only in the load.
         return len(held) or int(any(self._loads([member])[0]))
 
@@ -267,18 +287,22 @@ class Controller:
         return self.device.links_down(rack, ports)
 
     def finish_departures(self) -> None:
-        """Forget the removed servers whose requests have all ended."""
+        """Forget the removed servers whose requests and connections have all ended."""
         with self._lock:
-            if self.membership.expire(self._clock()):
+            now = self._clock()
+            departing = self.membership.departing(now)
+            under_way = read_outstanding(self.rack, self.registers, departing, ["tcp"])
+            connected = [pair for pair, count in under_way.items() if count]
+            if self.membership.expire(now, connected):
                 self._sync()
 
     def sweep(self) -> None:
         """Read the ReqTable, and free the entries that are too old or whose server is gone."""
         started = self._clock()
-        slots = self.registers.taken_slots()
+        slots = self.registers.taken_slots(for_sweep=True)
         with self._lock:
-            servers = {server for _, server in self.membership.routable()}
-        stale = self._stale.stale(slots, started, self._clock(), self.rack.timing.max_age, servers)
+            limit = age_limits(self.rack, self.membership)
+        stale = self._stale.stale(slots, started, self._clock(), limit)
         self.registers.reclaim(stale)
         self.occupancy = len(slots) - len(stale)
 
@@ -291,9 +315,9 @@ class Controller:
             members = sorted(self.membership.members.values(), key=lambda member: member.id)
             explained = self._health.explain(self._clock(), self.rack, self.membership)
             services_failing_open = self._health.probes.failing_open
-        loads = self._loads(members)
+        loads, outstanding = self._loads(members), self._outstanding_by_service(members)
         servers = [
-            Observed(member, load, {}, explained[member.id])
+            Observed(member, load, outstanding[member.id], explained[member.id])
             for member, load in zip(members, loads, strict=True)
         ]
         return {

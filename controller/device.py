@@ -7,7 +7,7 @@ methods may raise `SwitchLost`, or `RackSchedError` if the switch refuses someth
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from racksched.codegen.contract import Entries, Key
+from racksched.codegen.contract import Entries, EntryState, Key
 from racksched.codegen.generate import Program
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
@@ -35,16 +35,20 @@ class Slot(NamedTuple):
 
     stage: int
     position: int
-    client_id: int
-    request_id: int
+    client_id: int  # in a stock entry: a tag, and the client's port
+    request_id: int  # in a stock entry, the client's address too
     server: int
+    state: EntryState = EntryState.LIVE
 
 
 class Registers(Protocol):
     """The state that packets keep in the switch."""
 
-    def taken_slots(self) -> list[Slot]:
-        """Read the ReqTable. Traffic goes on meanwhile, so this is no snapshot."""
+    def taken_slots(self, for_sweep: bool = False) -> list[Slot]:
+        """Read the ReqTable. Traffic goes on meanwhile, so this is no snapshot.
+
+        A reading `for_sweep` also clears each entry's ACTIVE bit, if the program has those.
+        """
 
     def loads(self, indexes: Sequence[int]) -> list[int]:
         """Read these cells of the LoadTable."""

@@ -35,11 +35,14 @@ _OF_SERVERS = (
 )
 
 
-class _StatusCollector(Collector):
+class StatusCollector(Collector):
+    """Makes the metrics from `status`, which raises RackSchedError while we stand by."""
+
     def __init__(self, status: Callable[[], dict[str, Any]]) -> None:
         self._status = status
 
     def collect(self) -> Iterator[Metric]:
+        """Yield every metric, for one scrape."""
         try:
             status = self._status()
         except RackSchedError:
@@ -103,7 +106,7 @@ def serve_metrics(listen: str, status: Callable[[], dict[str, Any]]) -> int:
     """
     address, _, port = listen.rpartition(":")
     registry = CollectorRegistry()
-    registry.register(_StatusCollector(status))
+    registry.register(StatusCollector(status))
     try:
         server, _ = start_http_server(int(port), address or "127.0.0.1", registry)
     except (OSError, ValueError, OverflowError) as error:

@@ -14,6 +14,7 @@ from racksched.base.p4runtime import p4runtime_pb2
 from racksched.codegen.contract import PROGRAM_PREFIX, Action, ControlOp, Entries, Event, Key
 from racksched.codegen.generate import Program
 from racksched.controller.control_packets import ControlChannel, control_frame
+from racksched.controller.flow_registers import packet_registers
 from racksched.controller.registers import PacketRegisters
 from racksched.controller.session import DEVICE_ID, Session, Tls
 from racksched.errors import RackSchedError
@@ -218,7 +219,7 @@ class P4RuntimeDevice:
 
     def registers(self, program: Program) -> PacketRegisters:
         """Return registers that are reached by control packets."""
-        return PacketRegisters(program.plan, self._control.exchange)
+        return packet_registers(program.plan, self._control.exchange)
 
     def close(self) -> None:
         """End the connection. The switch goes on as it is."""

@@ -19,9 +19,9 @@ from racksched.controller.control_packets import (
 from racksched.controller.device import Leaf, Slot
 from racksched.protocol import wire
 
-__all__ = ["BulkRegisters", "PacketRegisters", "control_frame"]
+__all__ = ["SERVER_MASK", "BulkRegisters", "PacketRegisters", "control_frame"]
 _WORD_BYTES = contract.BITMAP_WORD_BITS // 8
-_SERVER_MASK = (1 << SERVER_BITS) - 1  # the bits above count an entry's hand-backs
+SERVER_MASK = (1 << SERVER_BITS) - 1  # the bits above count an entry's hand-backs
 _COUNT_RANGE = 1 << 16  # the tree's counts wrap round
 
 
@@ -49,12 +49,12 @@ class PacketRegisters:
         self._plan = plan
         self._exchange = exchange
 
-    def taken_slots(self) -> list[Slot]:
+    def taken_slots(self, for_sweep: bool = False) -> list[Slot]:
         """Scan each stage's bitmap of taken slots, and read only those."""
         slots = []
-        for stage, size in enumerate(self._plan.stage_sizes, 1):
+        for stage, size in enumerate(self._plan.scan_sizes, 1):
             for start in range(0, size, contract.SCAN_SLOTS):
-                slots += self._read(stage, self._scan(stage, start))
+                slots += self._read(stage, self._scan(stage, start), for_sweep)
         return slots
 
     def _scan(self, stage: int, start: int) -> list[int]:
@@ -67,13 +67,13 @@ class PacketRegisters:
             positions += [base + bit for bit in range(bits.bit_length()) if bits >> bit & 1]
         return positions
 
-    def _read(self, stage: int, positions: list[int]) -> list[Slot]:
+    def _read(self, stage: int, positions: list[int], for_sweep: bool) -> list[Slot]:
         frames = [control_frame(ControlOp.READ_SLOT, stage, position) for position in positions]
         slots = []
         for position, answer in zip(positions, self._exchange(frames), strict=True):
             key, _ = wire.decode(answer[HEADER_OFFSET:PAYLOAD_OFFSET])
             if key.client_id:  # or else the slot has been freed since the scan
-                server = value_of(answer) & _SERVER_MASK
+                server = value_of(answer) & SERVER_MASK
                 slots.append(Slot(stage, position, key.client_id, key.request_id, server))
         return slots
 
@@ -124,7 +124,7 @@ class BulkRegisters:
     def _read_leaves(self, register: str, leaves: Sequence[Leaf]) -> list[int]:
         return self._read_numbers(register, [self._plan.leaf_index(*leaf) for leaf in leaves])
 
-    def taken_slots(self) -> list[Slot]:
+    def taken_slots(self, for_sweep: bool = False) -> list[Slot]:
         """Read every key, and then the servers of the slots that are taken."""
         slots = []
         for stage in range(1, len(self._plan.stage_sizes) + 1):
@@ -133,7 +133,7 @@ class BulkRegisters:
             taken = [at for at, owner in enumerate(keys["owner"]) if owner < contract.SLOT_FREE]
             servers = self._read_numbers(f"req_table.stage_{stage}.servers", taken)
             slots += [
-                Slot(stage, at, keys["owner"][at], keys["request_id"][at], server & _SERVER_MASK)
+                Slot(stage, at, keys["owner"][at], keys["request_id"][at], server & SERVER_MASK)
                 for at, server in zip(taken, servers, strict=True)
             ]
         return slots

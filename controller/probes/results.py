@@ -51,16 +51,20 @@ class ProbeResults:
         """Return each (stock group, server) that must get no requests now."""
         addresses = {member.address for member in membership.members.values()}
         self._histories = {key: h for key, h in self._histories.items() if key[1] in addresses}
-        in_use = membership.having(State.ACTIVE, State.DOWN, State.EJECTED, State.STOPPING)
         down, failing_open = set(), []
         for index, service in enumerate(rack.services):
             if service.probe.kind == "none":
                 continue
             whole = rack.group(index, 0).id
-            servers = [member for member in in_use.values() if whole in member.groups]
+            servers = [each for each in membership.members.values() if whole in each.groups]
             out = [each for each in servers if self._is_down(service, whole, each, membership)]
-            all_out = len(out) == len(servers) and any(self._has_failed(service, e) for e in out)
-            if all_out and rack.health.fail_open:
+            # A drained server is judged too, so that adding it while it is dead costs nothing.
+            in_use = [each for each in servers if each.state != State.DRAINING]
+            if (
+                rack.health.fail_open
+                and set(in_use) <= set(out)
+                and any(self._has_failed(service, each) for each in in_use)
+            ):
                 failing_open.append(service.name)
                 continue
             groups = {group.id for group in rack.groups if group.service == index}

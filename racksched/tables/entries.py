@@ -267,7 +267,7 @@ def adopt(rack: Rack, plan: Plan, installed: Tables) -> Membership:
     names = {server.address: server.name for server in rack.servers}
     scheduled = {(g, row[0]) for (g, _), (_, row) in installed["choose.buckets"].items()}
     unused = {g.id for g in rack.groups if g.locality and rack.services[g.service].is_stock}
-    members = []
+    members, down_pairs = [], set()
     for (number,), (_, (port, mac, ip, _)) in installed["forward.deliver"].items():
         address = str(IPv4Address(ip))
         name = names.get(address, address)
@@ -279,7 +279,14 @@ def adopt(rack: Rack, plan: Plan, installed: Tables) -> Membership:
         state = State.ACTIVE if is_scheduled else State.EJECTED
         if not groups:
             groups, state = frozenset(marks), State.DRAINING
+        listed = frozenset(group.id for group in rack.groups if name in group.servers)
         if not groups:
-            groups, state = frozenset(g.id for g in rack.groups if name in g.servers), State.DOWN
+            groups, state = listed, State.DOWN
+        elif any(name in service.servers for service in rack.stock_services):
+            # Its services are judged apart, and one that is down has left no mark.
+            down_pairs |= {(group, number) for group in listed - marks.keys()}
+            groups |= listed - marks.keys()
         members.append(Member(number, name, address, mac.to_bytes(6).hex(":"), port, groups, state))
-    return Membership(plan.capacity, members)
+    membership = Membership(plan.capacity, members)
+    membership.down_pairs = down_pairs
+    return membership

@@ -97,9 +97,11 @@ class Membership:
     def routable(self) -> set[tuple[int, int]]:
         """Return the (group, server) pairs that requests under way may still use."""
         pairs = {(g, member.id) for member in self.members.values() for g in member.groups}
+        # A drained server always keeps its pairs, since they are how a successor learns of that.
+        pairs -= {pair for pair in self.down_pairs if not self.is_draining(*pair)}
         return {
             (group, server)
-            for group, server in (pairs - self.down_pairs) | self._lingering.keys()
+            for group, server in pairs | self._lingering.keys()
             if self.members[server].state != State.DOWN
         }
 
@@ -144,6 +146,7 @@ class Membership:
             for number, member in self.members.items()
             if member.state != State.LEAVING or number in busy
         }
+        self.down_pairs = {pair for pair in self.down_pairs if pair[1] in self.members}
         return before != (len(self._lingering), len(self.members))
 
     def snapshot(self) -> object:

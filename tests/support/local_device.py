@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from racksched.codegen.contract import PROGRAM_PREFIX
 from racksched.codegen.generate import ENTRY_FILE
+from racksched.controller.flow_registers import packet_registers
 from racksched.controller.pipes import pipe_of, plan_ports
-from racksched.controller.registers import BulkRegisters, PacketRegisters
+from racksched.controller.registers import BulkRegisters
 from racksched.switches.pipeline import Pipeline
 from racksched.tables.ports import software_ports
 
@@ -94,7 +95,7 @@ class LocalDevice:
 
     def registers(self, program):
         if self.target == "v1model":
-            return PacketRegisters(program.plan, lambda frames: list(map(self.from_cpu, frames)))
+            return packet_registers(program.plan, lambda frames: list(map(self.from_cpu, frames)))
         return BulkRegisters(program.plan, self._read_register, self.from_cpu)
 
 

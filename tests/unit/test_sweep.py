@@ -1,13 +1,17 @@
 from racksched.controller.device import Slot
-from racksched.controller.sweep import StaleFinder
+from racksched.controller.sweep import AT_ONCE, StaleFinder
 
 ENTRY = Slot(stage=2, position=5, client_id=1, request_id=7, server=1)
 
 
 def sweeps(*readings):
     """What the last of them condemns, with a max_age of 10 and servers 1 and 2 alive."""
+
+    def limit(slot):
+        return 10 if slot.server in (1, 2) else AT_ONCE
+
     finder = StaleFinder()
-    return [finder.stale(slots, start, end, 10, {1, 2}) for slots, start, end in readings][-1]
+    return [finder.stale(slots, start, end, limit) for slots, start, end in readings][-1]
 
 
 def test_age_runs_from_the_end_of_one_reading_to_the_start_of_another():
