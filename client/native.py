@@ -32,7 +32,7 @@ from racksched.native.binding import loader, structs
 from racksched.native.binding.usercode import address_of, find_function
 from racksched.native.load import plan as layout
 from racksched.protocol.endpoint import OpenSocket, bound_socket
-from racksched.protocol.path import least_room
+from racksched.protocol.path import least_room, open_probe
 from racksched.protocol.wire import Status
 
 _DISTINCT_REPLIES = 1024
@@ -134,6 +134,7 @@ class NativeLoad:
         services = [(each.address, each.l4_port) for each in self._rack.services]
         return structs.Client(
             socket=bound.fileno(),
+            probe=stack.enter_context(open_probe(opener, host.address)).fileno(),
             id=host.id,
             last_request=secrets.randbits(32),
             room=least_room(opener, host.address, services),

@@ -1,4 +1,4 @@
-"""The client's end of TCP services: one request and one reply to a connection."""
+"""The client's end of RackSched's own TCP services: one request and one reply to a connection."""
 
 import socket
 import time
@@ -9,11 +9,13 @@ from racksched.protocol.scapy_endpoint import RawSocket, hold_port
 from racksched.protocol.tcp import Connection, intact
 from racksched.protocol.wire import Header, PacketType
 
-_PORTS = 64
+_PORTS = 64  # source ports, used by turns
 
 
 @dataclass
 class _Exchange:
+    """One call's connection. `header` is for every segment after the SYN."""
+
     connection: Connection
     header: Header
     request: bytes
@@ -22,7 +24,11 @@ class _Exchange:
 
 
 class TcpClientEndpoint:
-    """Requests with an even ID close their side first; with an odd one, the server does."""
+    """An `Endpoint` that hides the connections, so that a `Caller` sees only requests and replies.
+
+    For a request with an even ID the client closes first, and for an odd one the server does, so
+    that a switch meets both orders.
+    """
 
     def __init__(self, open_socket: OpenSocket, address: str, max_age: float) -> None:
         self._holders = [
@@ -35,19 +41,23 @@ class TcpClientEndpoint:
         self.fileno = self._raw.fileno
 
     def send(self, header: Header, payload: bytes, to: Address) -> None:
+        """Open a request's connection or, for a retry, resend what it has not had acknowledged."""
         if exchange := self._exchanges.get(header.request_id):
             exchange.connection.resend(header)
             return
         now = time.monotonic()
-        live = ((n, e) for n, e in self._exchanges.items() if now - e.opened < self._max_age)
+        self._exchanges = {
+            request_id: each
+            for request_id, each in self._exchanges.items()
+            if now - each.opened < self._max_age
+        }
         connection = Connection(self._raw, self._ports[header.request_id % _PORTS], to)
         later = replace(header, type=PacketType.LATER)
-        self._exchanges = dict(live) | {
-            later.request_id: _Exchange(connection, later, payload, now)
-        }
+        self._exchanges[header.request_id] = _Exchange(connection, later, payload, now)
         connection.send("S", header)
 
     def receive(self) -> Received | None:
+        """Take the next segment, and return its call's reply if the connection has now ended."""
         segment = self._raw.receive()
         if segment is None or segment.dport not in self._ports:
             return None
@@ -68,6 +78,7 @@ class TcpClientEndpoint:
         return *exchange.reply, (segment.underlayer.src, segment.sport)
 
     def close(self) -> None:
+        """Close its sockets."""
         self._raw.close()
         for holder in self._holders:
             holder.close()

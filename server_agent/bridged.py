@@ -1,148 +1,103 @@
-"""Python handlers over the C agent, which takes less than half the time for each request."""
+"""Python handlers over the engine in C, which leaves Python much less to do for each request.
+
+`BridgedAgent` has the methods of `Agent`. It takes only UDP services on plain sockets.
+"""
 
 import asyncio
-import math
-import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 
 from racksched.model.rack import Rack, ServerHost
 from racksched.native.binding import structs
 from racksched.native.binding.bridge import Bridge
-from racksched.protocol import wire
 from racksched.protocol.endpoint import OpenSocket
-from racksched.server_agent.invocation import AsyncHandler, Invocation, no_handler
+from racksched.protocol.timers import Wakeup
+from racksched.server_agent.invocation import AsyncHandler
 from racksched.server_agent.leaving import LEAVING_CHECK
 from racksched.server_agent.native import counts_of, open_server
-from racksched.server_agent.request import Request, make_request
-from racksched.server_agent.workers import wake
-
-
-class _Turn(Invocation):
-    """One request's hold on a worker."""
-
-    __slots__ = ("agent", "job", "nap", "resumed")
-
-    def __init__(self, agent: "BridgedAgent", job: int, handler: AsyncHandler) -> None:
-        Invocation.__init__(self, handler)
-        self.agent = agent
-        self.job = job  # 0 once C has forgotten it
-        self.nap: asyncio.Future[None] | None = None
-        self.resumed: asyncio.Future[None] | None = None
-
-    async def checkpoint(self) -> None:
-        if self.job:
-            self.agent.take_events(self.agent.bridge.checkpoint(self.job))
-        if self.resumed and not self.resumed.done():
-            await self.resumed
-
-    async def occupy(self, seconds: float) -> None:
-        loop, bridge = asyncio.get_running_loop(), self.agent.bridge
-        goal = bridge.used(self.job) + seconds if self.job else 0.0
-        while self.job and (left := goal - bridge.used(self.job)) > 0:
-            self.nap = nap = loop.create_future()
-            timer = loop.call_later(min(left, bridge.slice_left(self.job)), wake, nap)
-            try:
-                await nap
-            finally:
-                timer.cancel()
-            if self.job and goal > bridge.used(self.job):
-                await self.checkpoint()
+from racksched.server_agent.runner import Runner
 
 
 class BridgedAgent:
-    """With the face of `Agent`."""
+    """Serves as `host`, with a handler for each service's position. A job is its address in C."""
 
-    def __init__(self, rack: Rack, host: ServerHost, handlers: Mapping[int, AsyncHandler]) -> None:
+    def __init__(
+        self,
+        rack: Rack,
+        host: ServerHost,
+        handlers: Mapping[int, AsyncHandler],
+        time_scale: float = 1.0,
+    ) -> None:
         self._rack = rack
         self._host = host
-        self._handlers = handlers
+        self._settings = structs.settings_for(rack, time_scale)
         self._server = structs.Server()
-        self._turns: dict[int, _Turn] = {}
+        self._runner = runner = Runner(rack, host, handlers, self)
+        self._news = {
+            structs.EVENT_PREEMPTED: runner.preempted,
+            structs.EVENT_RESUMED: runner.resumed,
+            structs.EVENT_OUTRANKED: runner.outranked,
+            structs.EVENT_CANCELLED: runner.cancelled,
+            structs.EVENT_DROPPED: runner.dropped,
+        }
+        self._wakeup = Wakeup(self._poll)
         self._asked_to_leave = False
 
     @property
     def counts(self) -> Mapping[str, int]:
+        """Requests by how they ended, and packets that were duplicates or malformed."""
         return counts_of(self._server)
 
-    def leave(self) -> None:
-        self._asked_to_leave = True
-
     async def serve(self, transport: str, open_socket: OpenSocket) -> None:
-        self._loop = loop = asyncio.get_running_loop()
+        """Serve until cancelled, or until it has left. Raises RackSchedError if it cannot bind."""
+        loop = asyncio.get_running_loop()
         with ExitStack() as stack:
             server = open_server(self._rack, self._host.name, open_socket, stack)
-            server.counts, self._server = self._server.counts, server
-            self._limit = server.room * wire.MAX_PACKETS
-            self.bridge = Bridge(structs.settings_for(self._rack, 1.0), server)
-            stack.callback(self.bridge.close)
-            self._timer, self._due = loop.call_soon(self._ring), -math.inf
-            stack.callback(self._drop_all)
-            for each in set(server.sockets[: len(self._rack.services)]):
-                loop.add_reader(each, self._poll)
-                stack.callback(loop.remove_reader, each)
-            while not (self._asked_to_leave and self.bridge.leave()):
+            server.counts = self._server.counts  # which go on from any earlier `serve`
+            self._server = server
+            self._bridge = Bridge(self._settings, server)
+            stack.callback(self._bridge.close)
+            stack.callback(self._drop_everything)
+            for descriptor in set(server.sockets[: len(self._rack.services)]) - {-1}:
+                loop.add_reader(descriptor, self._poll)
+                stack.callback(loop.remove_reader, descriptor)
+            self._poll()
+            while not (self._asked_to_leave and self._bridge.leave()):
                 await asyncio.sleep(LEAVING_CHECK)
 
-    def _drop_all(self) -> None:
-        self._timer.cancel()
+    def leave(self) -> None:
+        """Ask to be sent nothing new, and end `serve` once empty. Safe in a signal handler."""
+        self._asked_to_leave = True
+
+    def checkpoint(self, job: int) -> None:
+        """Preempt a job if its turn is over."""
+        self._take_events(self._bridge.checkpoint(job))
+
+    def finish(self, job: int, status: int, reply: bytes) -> None:
+        """Answer for a job."""
+        self._take_events(self._bridge.finish(job, status, reply, len(reply)))
+
+    def used(self, job: int) -> float:
+        """Return the seconds of a worker's time that a job has had."""
+        return self._bridge.used(job)
+
+    def slice_left(self, job: int) -> float:
+        """Return the seconds until a checkpoint would preempt a job, if nothing new arrives."""
+        return self._bridge.slice_left(job)
+
+    def _drop_everything(self) -> None:
+        self._wakeup.cancel()
+        self._runner.close()
         self._asked_to_leave = False
-        while self._turns:
-            turn = self._turns.popitem()[1]
-            turn.job = 0
-            turn.stop()
 
     def _poll(self) -> None:
-        self.take_events(self.bridge.poll())
+        self._take_events(self._bridge.poll())
 
-    def _ring(self) -> None:
-        self._due = math.inf
-        self._poll()
-
-    def take_events(self, count: int) -> None:
-        rack, bridge = self._rack, self.bridge
-        for job, kind, service, queue, client, request_id, step, steps, start, end in bridge.events(
-            count
-        ):
-            if kind != structs.EVENT_START:
-                self._tell(self._turns[job], kind)
-                continue
-            self._turns[job] = turn = _Turn(self, job, self._handlers.get(service, no_handler))
-            request = make_request(
-                payload=bytes(bridge.payloads[start:end]),
-                server=self._host.name,
-                service=rack.services[service].name,
-                queue=rack.queues[queue].name,
-                client_id=client,
-                request_id=request_id,
-                step=step,
-                steps=steps,
-                _turn=turn,
-            )
-            turn.task = self._loop.create_task(self._run(turn, request))
-        if (due := bridge.mailbox.due) < self._due:
-            self._timer.cancel()
-            self._timer, self._due = self._loop.call_later(due - time.monotonic(), self._ring), due
-
-    def _tell(self, turn: _Turn, kind: int) -> None:
-        if kind == structs.EVENT_PREEMPTED:
-            turn.resumed = self._loop.create_future()
-        elif kind == structs.EVENT_OUTRANKED:
-            wake(turn.nap)
-        elif kind == structs.EVENT_CALLED_OFF:
-            turn.abandon()
-        else:
-            if kind == structs.EVENT_DROPPED:
-                del self._turns[turn.job]
-                turn.job = 0
-                turn.abandon()
-            wake(turn.resumed)
-            turn.resumed = None
-
-    async def _run(self, turn: _Turn, request: Request) -> None:
-        status, reply = await turn.invoke(request, self._limit)
-        if job := turn.job:
-            del self._turns[job]
-            turn.job, turn.task = 0, None
-            wake(turn.resumed)
-            self.take_events(self.bridge.finish(job, status, reply, len(reply)))
+    def _take_events(self, count: int) -> None:
+        bridge = self._bridge
+        for job, kind, *about, start, end in bridge.events(count):
+            if kind == structs.EVENT_START:
+                self._runner.start(job, about, bytes(bridge.payloads[start:end]))
+            else:
+                self._news[kind](job)
+        self._wakeup.by(bridge.mailbox.due)

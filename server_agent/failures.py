@@ -8,13 +8,14 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Failure:
-    """Plain text, since an exception may not survive the way back from a thread or a process."""
+    """An exception as plain text, since it may not survive the way back from another process."""
 
     reason: str
     trace: str
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
+        """Describe an exception, even one that cannot be printed."""
         try:
             return cls(
                 f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error))
@@ -24,7 +25,7 @@ class Failure:
 
 
 def guarded(function: Callable[[Any], Any], argument: object) -> Any:
-    """The function's result, or a `Failure`."""
+    """Return the function's result, or a `Failure` for anything at all that it raises."""
     try:
         return function(argument)
     except BaseException as error:
@@ -32,6 +33,7 @@ def guarded(function: Callable[[Any], Any], argument: object) -> Any:
 
 
 def as_reply(result: object, limit: int) -> bytes | Failure:
+    """Return a handler's result as bytes. Raises TypeError, or ValueError if it is too long."""
     if isinstance(result, Failure):
         return result
     if not isinstance(result, (bytes, bytearray, memoryview)):
@@ -42,6 +44,7 @@ def as_reply(result: object, limit: int) -> bytes | Failure:
 
 
 def as_cost(result: Any) -> float:
+    """Return a cost function's result as seconds. Raises TypeError or ValueError."""
     if not 0 <= (seconds := float(result)) < float("inf"):
         raise ValueError(f"a cost must be a number of seconds, not {seconds}")
     return seconds

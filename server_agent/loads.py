@@ -1,87 +1,81 @@
-"""What a server tells the switch of its load, and when it last did."""
+"""What a server tells the switch about its load, and when it last did.
+
+native/engine/loads.c does the same in C, and docs/wire-format.md explains stamps.
+"""
 
 import math
-import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from racksched.model.rack import Rack, ServerHost
 from racksched.protocol import wire
+from racksched.protocol.services import first_service
 from racksched.protocol.wire import Header
 from racksched.server_agent.workers import Workers
 
 
 @dataclass(slots=True)
-class Topic:
-    """What one heartbeat is about: a queue or, where the switch counts requests, a group."""
+class Report:
+    """One of the loads that a server keeps the switch told of.
 
-    service: int = 0
+    There is one for each queue or, where the switch counts requests, one for each group.
+    """
+
+    service: int
     locality: int = 0
     queue: int = 0
+    active: bool = True  # False for a group that this server is not in
+    stamp: int = 0  # from the last first packet to arrive; 0 is none
+    held: int = 0  # the count of requests that the switch was last told
     reported_at: float = -math.inf
-    held: int = 0  # as last stated
-    stamp: int = 0  # of the last first packet to arrive; 0 is none
     stamped_at: float = -math.inf
 
 
 class Loads:
+    """One server's reports. `counted` says that the switch counts requests, and stamps them."""
+
     def __init__(self, rack: Rack, host: ServerHost, workers: Workers, time_scale: float) -> None:
         self.counted = rack.policy == "least-outstanding"
         self._rack = rack
         self._workers = workers
         self._time_scale = time_scale
-        self._topics: dict[object, Topic] = {n: Topic(queue=n) for n in range(len(rack.queues))}
-        if self.counted:
-            own = [group for group in rack.groups if host.name in group.servers] or rack.groups[:1]
-            self._topics = {(g.service, g.locality): Topic(g.service, g.locality) for g in own}
-
-    @property
-    def topics(self) -> list[Topic]:
-        return list(self._topics.values())
-
-    def topic(self, header: Header) -> Topic:
+        service = first_service(rack)
         if not self.counted:
-            return self._topics[header.queue]
-        group = header.service, header.locality
-        if group not in self._topics:  # a server can be added to a group while it runs
-            if header.service >= len(self._rack.services) or header.locality > len(
-                self._rack.localities
-            ):
-                raise KeyError(group)
-            self._topics[group] = Topic(*group)
-        return self._topics[group]
+            self.reports = [Report(service, queue=queue) for queue in range(len(rack.queues))]
+            return
+        self.reports = []
+        for group in rack.groups:
+            is_ours = host.name in group.servers and not rack.services[group.service].is_stock
+            self.reports.append(Report(group.service, group.locality, active=is_ours))
+        # A server in no group still needs a heartbeat, or the controller would never let it join.
+        if not any(report.active for report in self.reports):
+            self.reports[rack.group(service, 0).id].active = True
 
-    def take_stamp(self, first: Header, now: float) -> None:
-        if first.client_port:
-            topic = self.topic(first)
-            topic.stamp, topic.stamped_at = first.client_port, now
+    def report_for(self, header: Header) -> Report:
+        """Return the report that covers a packet's queue or group."""
+        if not self.counted:
+            return self.reports[header.queue]
+        report = self.reports[self._rack.group(header.service, header.locality).id]
+        report.active = True  # a server can be added to a group while it runs
+        return report
 
-    def due(self, now: float) -> Iterator[Topic]:
-        """Those that need a heartbeat. Forgetting an old stamp is what mends a lost request."""
-        heartbeat = self._rack.timing.heartbeat
-        for topic in self.topics:
-            if now - topic.reported_at >= heartbeat:
-                if now - topic.stamped_at >= heartbeat:
-                    topic.stamp = 0
-                yield topic
-
-    def overstated(self) -> list[Topic]:
-        """Groups that have not heard of a worker that is idle."""
+    def overstated(self) -> list[Report]:
+        """When a worker is idle, return the groups that last heard a higher count."""
         if not self.counted or self._workers.all_busy:
             return []
-        return [topic for topic in self.topics if topic.held > self._workers.held]
+        held = sum(self._workers.loads)
+        return [report for report in self.reports if report.held > held]
 
-    def state(self, header: Header) -> None:
-        """Fill in `load` and `flags`."""
-        workers, topic = self._workers, self.topic(header)
-        topic.reported_at, header.flags = time.monotonic(), 0
-        load: float = workers.load(header.queue)
+    def state(self, header: Header, now: float) -> None:
+        """Fill in `load` and `flags` of a packet that is about to be sent."""
+        workers, report = self._workers, self.report_for(header)
+        report.reported_at, header.flags = now, 0
+        load: float = workers.loads[header.queue]
         if self.counted:
-            load = topic.held = workers.held
-            if topic.stamp:
-                load, header.flags = (load - topic.stamp) & wire.MAX_LOAD, wire.FLAG_COUNTED
+            load = report.held = sum(workers.loads)
+            if report.stamp:
+                load, header.flags = (report.held - report.stamp) & wire.MAX_LOAD, wire.FLAG_COUNTED
         elif self._rack.tracking == "work-left":
-            load = workers.work_left(header.queue) * 1e6 / self._time_scale / workers.count
+            load = workers.work_left(header.queue, now) * 1e6 / self._time_scale / workers.count
         elif self._rack.policy == "idle-first":
-            load = load * wire.PER_WORKER_SCALE // workers.count
+            load = load * wire.PER_WORKER_SCALE / workers.count
         header.load = int(load) if load < wire.MAX_LOAD else wire.MAX_LOAD

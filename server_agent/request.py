@@ -1,4 +1,4 @@
-"""What a handler is given."""
+"""`Request`, which is what a handler is given."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -8,13 +8,23 @@ from typing import Any, Protocol
 class Turn(Protocol):
     """A request's hold on a worker."""
 
-    async def checkpoint(self) -> None: ...
+    def used(self) -> float:
+        """Return the seconds of a worker's time that the request has had."""
 
-    async def occupy(self, seconds: float) -> None: ...
+    async def checkpoint(self) -> None:
+        """If the request's turn is over, wait for its next."""
+
+    async def occupy(self, seconds: float) -> None:
+        """Wait until the request has had this much more of a worker's time."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
+    """One request: its payload, and the rack file's names for its server, service and queue.
+
+    In a handler that is a plain function, `checkpoint` and `work` have no effect.
+    """
+
     payload: bytes
     server: str
     service: str
@@ -27,7 +37,7 @@ class Request:
 
     async def checkpoint(self) -> None:
         """Let the server preempt this request. Call it often in a long computation."""
-        # Gives the agent the chance to read new requests, and to send its heartbeat.
+        # This gives the agent the chance to read new requests, and to send its heartbeat.
         await asyncio.sleep(0)
         if self._turn:
             await self._turn.checkpoint()
@@ -39,7 +49,7 @@ class Request:
 
 
 def make_request(**fields: Any) -> Request:
-    """The same as `Request(**fields)`, without a frozen class's slow checks on each field."""
+    """Do as `Request(**fields)`, without a frozen class's slow checks on each field."""
     request = object.__new__(Request)
     object.__setattr__(request, "__dict__", fields)
     return request

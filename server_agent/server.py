@@ -1,4 +1,4 @@
-"""The server half of the library."""
+"""The server half of the library: `Server`, which picks an engine and runs handlers over it."""
 
 import signal
 import socket
@@ -10,6 +10,7 @@ from racksched.model.rack import Rack
 from racksched.native.binding import loader
 from racksched.protocol.counts import COUNTS, with_total_refused
 from racksched.protocol.endpoint import OpenSocket, run_precisely
+from racksched.protocol.services import first_service
 from racksched.server_agent.agent import Agent
 from racksched.server_agent.bridged import BridgedAgent
 from racksched.server_agent.handlers import Handler, Pool
@@ -20,13 +21,31 @@ _ENDPOINTS = ("python", "native")
 
 
 def _obstacle_to_c(rack: Rack, transport: str, cost: object) -> str | None:
-    if cost or transport != "socket" or any(each.protocol != "udp" for each in rack.services):
+    if cost or transport != "socket" or any(each.protocol != "udp" for each in rack.own_services):
         return "native ends take no cost function, Scapy transport or TCP service"
     try:
         loader.load()
     except (RackSchedError, OSError) as error:
-        return str(error).partition(";")[0]
+        reason, _, _remedy = str(error).partition(";")
+        return reason
     return None
+
+
+def uses_c(rack: Rack, transport: str, cost: object, endpoints: str | None, remedy: str) -> bool:
+    """Tell whether a server's engine is to be the one in C, which is built if need be.
+
+    It is wherever it can be, unless `endpoints` is "python". Where it cannot be, "native" raises
+    InputError, with `remedy`.
+    """
+    if endpoints not in (None, *_ENDPOINTS):
+        raise InputError(unknown_name("endpoints", str(endpoints), _ENDPOINTS))
+    first_service(rack)  # which raises if there is nothing to serve
+    if endpoints == "python":
+        return False
+    obstacle = _obstacle_to_c(rack, transport, cost)
+    if obstacle and endpoints == "native":
+        raise InputError(f"{obstacle}; {remedy}")
+    return obstacle is None
 
 
 class Server:
@@ -37,6 +56,9 @@ class Server:
     `request.work()`. A plain function runs to its end in a thread or, with `processes`, in a
     process. `cost` predicts a request's seconds of work, for `tracking: work-left`. The protocol
     runs in C where it can, unless `endpoints` is "python"; "native" insists on it.
+
+    Raises InputError for an unknown name. Serving raises RackSchedError on a machine that does not
+    have the server's address.
     """
 
     def __init__(
@@ -54,16 +76,11 @@ class Server:
         host = rack.server(name)
         self._pool = Pool(host.workers, processes)
         handlers = self._pool.adapt(rack, handler)
-        if endpoints not in (None, *_ENDPOINTS):
-            raise InputError(unknown_name("endpoints", str(endpoints), _ENDPOINTS))
-        obstacle = endpoints == "python" or _obstacle_to_c(rack, transport, cost)
-        if obstacle and endpoints == "native":
-            raise InputError(f'{obstacle}; use endpoints="python"')
-        self._agent = (
-            Agent(rack, host, handlers, cost=cost)
-            if obstacle
-            else BridgedAgent(rack, host, handlers)
-        )
+        self._agent: Agent | BridgedAgent
+        if uses_c(rack, transport, cost, endpoints, 'use endpoints="python"'):
+            self._agent = BridgedAgent(rack, host, handlers)
+        else:
+            self._agent = Agent(rack, host, handlers, cost=cost)
         self._transport = transport
         self._open_socket = open_socket
 

@@ -1,10 +1,13 @@
-"""A server's workers: permits to run, handed out by the queues and given back at checkpoints."""
+"""The scheduler within a server: which jobs hold its workers, and which wait.
 
-import asyncio
+A worker is a permit to run, not a thread. A job keeps one until it ends or is preempted.
+native/engine/workers.c does the same in C.
+"""
+
 import math
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from racksched.model.rack import Queue, Scheduler
 from racksched.server_agent.queues import Queues
@@ -12,136 +15,100 @@ from racksched.server_agent.queues import Queues
 
 @dataclass(eq=False, slots=True)
 class Job:
+    """An admitted request, as the scheduler sees it. Times are seconds."""
+
     queue: int
-    cost: float  # expected seconds of work
-    go: Callable[[], object]  # starts or resumes it
-    used: float = 0.0
+    cost: float  # the work that it is expected to need
+    deadline: float = math.inf  # when its caller gives up
+    number: int = 0  # counts up in the order of admission
+    record: Any = None  # of its request, in the cache
+    used: float = 0.0  # the worker's time that it had before its current slice
     since: float = 0.0  # when its current slice began
-    deadline: float = math.inf
+    running: bool = False
     started: bool = False
-    nap: "asyncio.Future[None] | None" = None
+    owner: Any = None  # for the application to set, once it has taken the job up
 
-
-def wake(future: "asyncio.Future[None] | None") -> None:
-    if future and not future.done():
-        future.set_result(None)
+    def used_by(self, now: float) -> float:
+        """Return all the worker's time that it has had."""
+        return self.used + (now - self.since) if self.running else self.used
 
 
 class Workers:
+    """`count` workers, and the queues in front of them."""
+
     def __init__(
         self, count: int, queues: Sequence[Queue], scheduler: Scheduler, time_scale: float
     ) -> None:
         self.count = count
+        self.running: list[Job] = []  # in the order that their slices began
+        self.queues: Queues[Job] = Queues(queues)
+        self.loads = [0] * len(queues)  # for each queue, the jobs that wait or run
         self.unsliced_until = 0.0  # no quantum ends before this
         self._priorities = [queue.priority for queue in queues]
-        self._queues: Queues[Job] = Queues(queues)
-        self._running: set[Job] = set()
-        self._loads = [0] * len(queues)
-        preempts = scheduler.discipline != "fcfs"
-        self._quantum = scheduler.quantum_us * time_scale / 1e6 if preempts else math.inf
+        self._has_priorities = len(set(self._priorities)) > 1
+        self._quantum = scheduler.quantum_us * (time_scale / 1e6)
+        if scheduler.discipline == "fcfs":
+            self._quantum = math.inf
 
     @property
     def all_busy(self) -> bool:
-        return len(self._running) >= self.count
+        """Whether a new job would have to wait."""
+        return len(self.running) >= self.count
 
-    def waiting(self, queue: int) -> int:
-        return self._queues.length(queue)
+    def submit(self, job: Job, now: float) -> None:
+        """Put a job at the back of its queue."""
+        self.loads[job.queue] += 1
+        self.queues.push(job.queue, job, now)
 
-    @property
-    def held(self) -> int:
-        """Requests waiting or running, in all queues."""
-        return sum(self._loads)
+    def dispatch(self, now: float) -> Job | None:
+        """Give a free worker the job that goes next, and return it. None if either is lacking."""
+        job = None if self.all_busy else self.queues.pop(now)
+        if job:
+            job.since, job.running = now, True
+            self.running.append(job)
+        return job
 
-    def is_running(self, job: Job) -> bool:
-        return job in self._running
-
-    def ages(self) -> list[float]:
-        """The time that each running job has had."""
-        now = time.monotonic()
-        return [job.used + now - job.since for job in self._running]
-
-    def oldest_unstarted(self, queue: int) -> Job | None:
-        return next((job for job in self._queues.waiting(queue) if not job.started), None)
-
-    def load(self, queue: int) -> int:
-        """Requests waiting or running."""
-        return self._loads[queue]
-
-    def work_left(self, queue: int) -> float:
-        now = time.monotonic()
-        left = [job.cost - job.used for job in self._queues.waiting(queue)]
-        left += [j.cost - j.used - (now - j.since) for j in self._running if j.queue == queue]
-        return sum(max(seconds, 0.0) for seconds in left)
-
-    def submit(self, job: Job) -> None:
-        self._loads[job.queue] += 1
-        self._queues.push(job.queue, job, time.monotonic())
-        if len(self._running) < self.count:
-            self._dispatch()
+    def remove(self, job: Job, now: float) -> None:
+        """Take a job out, whether it runs or waits, and add its last slice to its `used`."""
+        self.loads[job.queue] -= 1
+        if not job.running:
+            self.queues.remove(job.queue, job)
             return
-        if len(self._priorities) == 1:
-            return
-        napping = (each for each in self._running if each.nap and not each.nap.done())
-        lowest = min(napping, key=lambda each: self._priorities[each.queue], default=None)
-        if lowest and self._outranked(lowest):
-            wake(lowest.nap)
+        self.queues.charge(job.queue, now - job.since)
+        job.used, job.running = job.used_by(now), False
+        self.running.remove(job)
 
-    def finish(self, job: Job) -> bool:
-        """Whether it is running or waiting. True if its worker found nothing else to do."""
-        self._loads[job.queue] -= 1
-        if job not in self._running:
-            self._queues.remove(job.queue, job)
-            return False
-        self._end_slice(job)
-        self._running.discard(job)
-        return not self._dispatch()
+    def preempt(self, job: Job, now: float) -> None:
+        """Send a running job to the back of its queue."""
+        self.remove(job, now)
+        self.submit(job, now)
 
-    def _outranked(self, job: Job) -> bool:
-        return self._queues.top_priority() > self._priorities[job.queue]
-
-    def _slice_end(self, job: Job) -> float:
+    def slice_end(self, job: Job) -> float:
+        """Return when a running job's quantum is used up."""
         return max(job.since + self._quantum, self.unsliced_until)
 
-    def _end_slice(self, job: Job) -> None:
-        now = time.monotonic()
-        self._queues.charge(job.queue, now - job.since)
-        job.used += now - job.since
-        job.since = now
+    def outranked(self) -> Job | None:
+        """Return the running job of the lowest priority, if a higher one waits."""
+        if not (self._has_priorities and self.running):
+            return None
+        lowest = min(self.running, key=lambda job: self._priorities[job.queue])
+        return lowest if self._is_outranked(lowest) else None
 
-    def _dispatch(self) -> bool:
-        job = self._queues.pop(now := time.monotonic())
-        if job:
-            job.since, job.started = now, True
-            self._running.add(job)
-            job.go()
-        return job is not None
+    def should_yield(self, job: Job, now: float) -> bool:
+        """Tell whether a running job whose caller waits has used its quantum, or is outranked."""
+        return now < job.deadline and (now >= self.slice_end(job) or self._is_outranked(job))
 
-    async def checkpoint(self, job: Job) -> None:
-        """Go to the back of the queue if the quantum is used up or a higher priority waits."""
-        if job not in self._running:  # a task that its handler left behind, or runs alongside
-            return
-        if time.monotonic() < self._slice_end(job) and not self._outranked(job):
-            return
-        self._end_slice(job)
-        self._running.discard(job)
-        turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        job.go = lambda: wake(turn)
-        self._queues.push(job.queue, job, job.since)
-        self._dispatch()
-        await turn
+    def oldest_unstarted(self, queue: int) -> Job | None:
+        """Return the first job in a queue that has never run."""
+        return next((job for job in self.queues.waiting(queue) if not job.started), None)
 
-    async def occupy(self, job: Job, seconds: float) -> None:
-        loop = asyncio.get_running_loop()
-        goal = job.used + time.monotonic() - job.since + seconds
-        while (left := goal - job.used) > time.monotonic() - job.since:
-            job.nap = nap = loop.create_future()
-            slice_end = math.inf
-            if job in self._running:
-                slice_end = 0.0 if self._outranked(job) else self._slice_end(job)
-            timer = loop.call_at(min(job.since + left, slice_end), wake, nap)
-            try:
-                await nap
-            finally:
-                timer.cancel()
-            if left > time.monotonic() - job.since:
-                await self.checkpoint(job)
+    def work_left(self, queue: int, now: float) -> float:
+        """Return the seconds of work that a queue's jobs are still expected to need."""
+        left = 0.0
+        for job in (*self.queues.waiting(queue), *self.running):
+            if job.queue == queue:
+                left += max(job.cost - job.used_by(now), 0.0)
+        return left
+
+    def _is_outranked(self, job: Job) -> bool:
+        return self._has_priorities and self.queues.top_priority() > self._priorities[job.queue]

@@ -1,12 +1,19 @@
+"""`racksched agent`: serves as one of the rack's servers, with the handlers that its file names."""
+
 import argparse
-import socket
 
 from racksched.cli import options
 from racksched.cli.display import note
-from racksched.errors import InputError
+
+_ENGINES = {
+    "native": "in C",
+    "bridged": "with Python handlers over the engine in C",
+    "python": "in Python",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add this command's arguments."""
     options.add_rack_options(parser)
     parser.add_argument("--host", required=True, help="which of the rack's servers this is")
     options.add_time_scale_option(parser, 1)
@@ -15,21 +22,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from racksched.native.binding.references import is_native
-    from racksched.server_agent.native import NativeServers
-    from racksched.server_agent.standalone import run_agent
+    """Serve until SIGTERM has let the server leave, and return the exit status."""
+    from racksched.base.logs import start_daemon_output
+    from racksched.server_agent.standalone import choose_engine, serve_rack_file
 
     rack = options.rack_from(args)
     server = rack.server(args.host)
-    has_native_handler = any(is_native(each.handler) for each in rack.services)
-    native = None
-    if args.endpoints == "native" or (args.endpoints is None and has_native_handler):
-        if args.transport != "socket":
-            raise InputError("native ends use plain sockets; use --endpoints python with Scapy")
-        native = NativeServers(rack, {server.name: socket.socket}, time_scale=args.time_scale)
-    note(f"Starting {server.name} at {server.address}, with {server.workers} workers.")
-    if native:
-        native.run()
-    else:
-        run_agent(rack, server.name, args.time_scale, args.transport)
+    engine = choose_engine(rack, args.transport, args.endpoints)
+    start_daemon_output()
+    where = f"{server.name} at {server.address}"
+    note(f"Starting {where}, with {server.workers} workers, {_ENGINES[engine]}.")
+    serve_rack_file(rack, server.name, args.time_scale, args.transport, engine)
     return 0

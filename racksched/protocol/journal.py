@@ -9,6 +9,8 @@ LINE_SIZE = LINE.size
 
 
 class Happened(IntEnum):
+    """What a line says: a packet came, or its request was handed back, started or answered."""
+
     RECEIVED = 0
     HANDED_BACK = 1
     STARTED = 2

@@ -1,4 +1,4 @@
-"""The header as a Scapy layer. `racksched.layers` is its public face."""
+"""The header as a Scapy layer, which users import from `racksched.layers`."""
 
 from typing import Any, ClassVar
 
@@ -18,6 +18,8 @@ def _scapy_field(field: wire.Field) -> Any:
 
 
 class RackSched(Packet):
+    """The RackSched header, with the fields of `wire.Header`."""
+
     name = "RackSched"
     fields_desc: ClassVar[list[Any]] = [_scapy_field(field) for field in wire.FIELDS]
 

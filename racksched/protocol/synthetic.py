@@ -1,13 +1,17 @@
-"""A synthetic request's payload: its service time in nanoseconds, in eight bytes."""
+"""The payload of a synthetic request, which only asks its server to take some time.
 
-LONGEST_WORK = 60.0
+It is the service time in nanoseconds, in eight bytes. The reply is the server's name.
+"""
+
+LONGEST_WORK = 60.0  # seconds
 PLANTED_FAULT = "this server was told to fail"
 
 
 def encode_work(service_us: float) -> bytes:
+    """Return the payload that asks for this many microseconds."""
     return round(service_us * 1000).to_bytes(8)
 
 
 def decode_work(payload: bytes) -> float:
-    """In seconds, and at most a minute."""
+    """Return the seconds that a payload asks for, up to LONGEST_WORK."""
     return min(int.from_bytes(payload[:8]) / 1e9, LONGEST_WORK)

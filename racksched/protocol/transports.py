@@ -1,10 +1,11 @@
-"""Chooses between the UDP endpoints. Scapy is slow to import, so that waits until it is wanted."""
+"""Chooses between the two UDP endpoints. Scapy is imported only if it is the one chosen."""
 
 from racksched.errors import InputError
 from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, SocketEndpoint
 
 
 def open_udp(transport: str, open_socket: OpenSocket, address: Address) -> Endpoint:
+    """Return an endpoint on `address`. Raises InputError for an unknown `transport`."""
     if transport == "socket":
         return SocketEndpoint(open_socket, address)
     if transport != "scapy":

@@ -1,6 +1,7 @@
 // A caller and an echoing agent on a made-up network and clock. usage: fuzz SEED CALLS
 // First the network only loses, repeats and reorders, and every reply must be right. Then it also
 // mangles and invents packets, and nothing may crash or leak.
+#include <math.h>
 #include <stdio.h>
 
 #include "engine/agent.h"
@@ -127,6 +128,14 @@ static double run(unsigned count, double now) {
     return now;
 }
 
+// Whether no message holds a chunk, in which case the spare ones make up whole slabs.
+static bool all_spare(const rs_chunks *chunks) {
+    size_t spare = 0;
+    for (const rs_chunk *chunk = chunks->spare; chunk; chunk = chunk->next)
+        spare++;
+    return spare && spare % RS_CHUNKS_IN_SLAB == 0;
+}
+
 int main(int argc, char **argv) {
     CHECK(argc == 3);
     state = strtoull(argv[1], NULL, 10);
@@ -150,13 +159,16 @@ int main(int argc, char **argv) {
                         .groups = (uint8_t[]){1, 0, 0},
                         .journal = -1,
                         .workers = 2,
-                        .records = 256,
+                        .probe = -1,
+                        .max_records = 256,
+                        .max_bytes = RS_MAX_BYTES,
                         .room = ROOM};
-    caller = (rs_caller){.settings = &settings,
-                         .client = &(rs_client){.socket = CALLER, .id = 1, .room = ROOM},
-                         .io = &io,
-                         .ended = ended,
-                         .overload_control = true};
+    caller =
+        (rs_caller){.settings = &settings,
+                    .client = &(rs_client){.socket = CALLER, .probe = -1, .id = 1, .room = ROOM},
+                    .io = &io,
+                    .ended = ended,
+                    .overload_control = true};
     CHECK(!rs_io_init(&io) && !rs_agent_init(&agent, &settings, &server, &io));
     CHECK(!rs_caller_init(&caller, CALLS));
 
@@ -167,10 +179,9 @@ int main(int argc, char **argv) {
     CHECK(server.counts.malformed > 0);
 
     CHECK(!agent.workers.queues[0].load && !agent.workers.queues[1].load);
-    rs_cache_make_room(&agent.cache, SIZE_MAX, NULL);
+    rs_cache_forget_stale(&agent.cache, INFINITY);
     CHECK(agent.cache.records.available == agent.cache.records.capacity);
-    CHECK(agent.cache.pieces.available == agent.cache.pieces.capacity);
-    CHECK(caller.pieces.available == caller.pieces.capacity && !caller.timers.count);
+    CHECK(all_spare(&agent.cache.chunks) && all_spare(&caller.chunks) && !caller.timers.count);
     rs_agent_free(&agent);
     rs_caller_free(&caller);
     rs_io_free(&io);

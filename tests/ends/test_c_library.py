@@ -37,7 +37,8 @@ def described(rack, folder):
 
 
 @pytest.mark.parametrize(
-    "sanitizers", ["address,undefined", pytest.param("thread", marks=pytest.mark.full)]
+    "sanitizers",
+    ["address,undefined", pytest.param("thread", marks=[pytest.mark.full, pytest.mark.ci])],
 )
 def test_the_library_keeps_its_promises_under_the_sanitizers(sanitizers, tmp_path):
     program = sanitized(HERE / "library.c", sanitizers)

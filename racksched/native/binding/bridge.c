@@ -1,5 +1,7 @@
 // An agent for Python's event loop. C does the protocol and the queues, and Python the handlers.
-// Each call that returns a count has left that many events in the mailbox.
+//
+// C never calls Python. Instead each function that returns a count has left that many events in
+// the mailbox, which bridge.py reads before it calls again.
 #include <math.h>
 
 #include "engine/agent.h"
@@ -8,11 +10,12 @@ typedef struct {
     rs_agent agent;
     rs_io io;
     rs_mailbox *mailbox;
-    uint32_t count;
+    uint32_t count; // of the events in the mailbox
 } bridge;
 
-// What Python has been told of a job. A job's `owner` points at one of these.
-static char taken, parked, called_off;
+// A job's `owner` says what Python was last told about it, by pointing at one of these. It is NULL
+// until Python has been told to start the job.
+static char told_to_run, told_to_wait, told_to_cancel;
 
 static rs_event *post(bridge *self, uint32_t kind, rs_job *job) {
     rs_event *event = &self->mailbox->events[self->count++];
@@ -24,11 +27,12 @@ static void dropped(rs_agent *agent, rs_job *job) {
     post(RS_OWNER(agent, bridge, agent), RS_EVENT_DROPPED, job);
 }
 
-// False if the mailbox has no room left for its payload.
+// Tells Python to start a job. False if the mailbox has no room left for its payload, of which
+// `filled` bytes are taken.
 static bool post_start(bridge *self, rs_job *job, uint32_t *filled) {
     const rs_record *record = rs_record_of(job);
-    size_t most = (size_t)record->message.count * RS_PACKET_PAYLOAD;
-    if (*filled + most > sizeof self->mailbox->payloads)
+    size_t size = record->message.size;
+    if (*filled + size > sizeof self->mailbox->payloads)
         return false;
     rs_event *event = post(self, RS_EVENT_START, job);
     event->service = record->header.service;
@@ -38,12 +42,14 @@ static bool post_start(bridge *self, rs_job *job, uint32_t *filled) {
     event->step = record->header.step_index;
     event->steps = record->header.step_count;
     event->start = *filled;
-    *filled += rs_message_read(&record->message, self->mailbox->payloads + *filled, most);
+    *filled += rs_message_read(&record->message, self->mailbox->payloads + *filled, size);
     event->end = *filled;
-    job->owner = &taken;
+    job->owner = &told_to_run;
     return true;
 }
 
+// Ends every call from Python: sends what is to be sent, posts the news of the running jobs, and
+// says when to poll again. Gives the number of events.
 static uint32_t conclude(bridge *self, double now) {
     double due = rs_agent_tick(&self->agent, now);
     uint32_t filled = 0;
@@ -52,20 +58,20 @@ static uint32_t conclude(bridge *self, double now) {
         rs_job *job = rs_job_at(at);
         if (!job->owner && !post_start(self, job, &filled))
             due = now;
-        if (job->owner == &parked) {
+        if (job->owner == &told_to_wait) {
             post(self, RS_EVENT_RESUMED, job);
-            job->owner = &taken;
+            job->owner = &told_to_run;
         }
-        if (job->owner == &taken && job->deadline <= now) {
-            post(self, RS_EVENT_CALLED_OFF, job);
-            job->owner = &called_off;
+        if (job->owner == &told_to_run && job->deadline <= now) {
+            post(self, RS_EVENT_CANCELLED, job);
+            job->owner = &told_to_cancel;
         }
-        if (job->owner == &taken && job->deadline < due)
+        if (job->owner == &told_to_run && job->deadline < due)
             due = job->deadline;
     }
     const rs_job *lowest = rs_workers_outranked(&self->agent.workers);
     for (rs_link *at = running->next; lowest && at != running; at = at->next)
-        if (rs_job_at(at)->owner == &taken && rs_job_at(at)->queue == lowest->queue)
+        if (rs_job_at(at)->owner == &told_to_run && rs_job_at(at)->queue == lowest->queue)
             post(self, RS_EVENT_OUTRANKED, rs_job_at(at));
     rs_io_flush(&self->io);
     self->mailbox->due = due;
@@ -74,13 +80,15 @@ static uint32_t conclude(bridge *self, double now) {
     return count;
 }
 
+// Frees a bridge. Its jobs get no answer.
 RS_EXPORT void rs_bridge_close(bridge *self) {
     rs_agent_free(&self->agent);
     rs_io_free(&self->io);
     free(self);
 }
 
-// The mailbox needs room for an event for each place in the queues, and three for each worker.
+// Gives a new bridge, or NULL. The mailbox needs room for an event for each job that can be
+// admitted, and three more for each worker.
 RS_EXPORT bridge *rs_bridge_open(const rs_settings *settings, rs_server *server,
                                  rs_mailbox *mailbox) {
     bridge *self = calloc(1, sizeof *self);
@@ -104,11 +112,13 @@ static void receive(void *agent, uint32_t owner, rs_packet *packet, double now) 
     rs_agent_receive(agent, packet, now);
 }
 
+// Reads the packets that have come, and does what is due.
 RS_EXPORT uint32_t rs_bridge_poll(bridge *self) {
     rs_io_receive(&self->io, receive, &self->agent);
     return conclude(self, rs_now());
 }
 
+// Answers for a job, which is then no more.
 RS_EXPORT uint32_t rs_bridge_finish(bridge *self, rs_job *job, uint32_t status,
                                     const uint8_t *reply, uint32_t size) {
     double now = rs_now();
@@ -116,35 +126,35 @@ RS_EXPORT uint32_t rs_bridge_finish(bridge *self, rs_job *job, uint32_t status,
     return conclude(self, now);
 }
 
-// If the job is preempted, an event says so.
+// Preempts a job if its turn is over, in which case an event says so.
 RS_EXPORT uint32_t rs_bridge_checkpoint(bridge *self, rs_job *job) {
     double now = rs_now();
     if (job->running && rs_workers_should_yield(&self->agent.workers, job, now)) {
         post(self, RS_EVENT_PREEMPTED, job);
-        job->owner = &parked;
+        job->owner = &told_to_wait;
         rs_agent_preempt(&self->agent, job, now);
     }
     return conclude(self, now);
 }
 
-RS_EXPORT double rs_bridge_used(const rs_job *job) {
-    return job->used + (job->running ? rs_now() - job->since : 0);
-}
+// Gives the seconds of a worker's time that a job has had.
+RS_EXPORT double rs_bridge_used(const rs_job *job) { return rs_job_used(job, rs_now()); }
 
+// Gives the seconds until a checkpoint would preempt a job, if nothing new arrives.
 RS_EXPORT double rs_bridge_slice_left(const bridge *self, const rs_job *job) {
     const rs_workers *workers = &self->agent.workers;
     double now = rs_now();
     if (!job->running || now >= job->deadline)
         return INFINITY;
-    return rs_workers_should_yield(workers, job, now) ? 0
-                                                      : rs_workers_slice_end(workers, job) - now;
+    if (rs_workers_should_yield(workers, job, now))
+        return 0;
+    return rs_workers_slice_end(workers, job) - now;
 }
 
 // Starts to leave, the first time. True once it has left.
 RS_EXPORT bool rs_bridge_leave(bridge *self) {
     double now = rs_now();
-    if (isinf(self->agent.leaving_since))
-        rs_agent_leave(&self->agent, now);
+    rs_agent_leave(&self->agent, now);
     rs_io_flush(&self->io);
     return rs_agent_has_left(&self->agent, now);
 }

@@ -1,4 +1,8 @@
-"""Generates the C headers that restate Python's facts: the wire format and the shared structs."""
+"""Generates the C headers that restate Python's facts, so that each fact is written only once.
+
+`wire.h` has the wire format and the shared constants. `structs.h` and `plan.h` have the structs
+that Python and C pass each other.
+"""
 
 import ctypes
 import json
@@ -26,6 +30,7 @@ _SWAPS = {16: "htons", 32: "htonl"}
 
 
 def generated_headers() -> dict[str, str]:
+    """Return the text of each header by its name."""
     count_names = f"#define RS_COUNT_NAMES {json.dumps(COUNTS)[1:-1]}"
     return {
         "wire.h": _header("wire", _wire()),
@@ -40,6 +45,7 @@ def _header(name: str, lines: list[str]) -> str:
 
 
 def _constants(module: ModuleType) -> list[str]:
+    """Return a macro for each of a module's public constants."""
     return [
         f"#define RS_{name} {json.dumps(value)}"
         for name, value in vars(module).items()
@@ -48,9 +54,7 @@ def _constants(module: ModuleType) -> list[str]:
 
 
 def _wire() -> list[str]:
-    lines = [
-        "#include <arpa/inet.h>",
-    ]
+    lines = ["#include <arpa/inet.h>"]
     for module in (wire, tuning, synthetic, journal):
         lines += _constants(module)
     enums: list[type[IntEnum]] = [*wire.ENUMS.values(), journal.Happened]
@@ -80,12 +84,14 @@ def _c_name(struct: type) -> str:
 
 
 def _declare(kind: Any, name: str) -> str:
+    """Return the C declaration of a field that has this ctypes type."""
     if kind in _SCALARS:
         return _SCALARS[kind] + name
     if issubclass(kind, ctypes.Structure):
         return f"{_c_name(kind)} {name}"
-    array = issubclass(kind, ctypes.Array)
-    return _declare(kind._type_, f"{name}[{kind._length_}]" if array else f"*{name}")
+    if issubclass(kind, ctypes.Array):
+        return _declare(kind._type_, f"{name}[{kind._length_}]")
+    return _declare(kind._type_, f"*{name}")
 
 
 def _structs(module: ModuleType) -> list[str]:

@@ -7,7 +7,8 @@
 
 static const double LONGEST_NAP = 1e-4; // seconds between checkpoints
 
-// For a service that names no handler, beside one that does.
+// The handler of a service that names none, in a rack where another service does. It sleeps for
+// the time that the request asks for, and answers with the server's name.
 static racksched_code synthetic(racksched_request *request, void *settings) {
     double left =
         rs_named_work(request->payload, request->size) * ((rs_settings *)settings)->time_scale;
@@ -22,7 +23,8 @@ static racksched_code synthetic(racksched_request *request, void *settings) {
     return racksched_reply(request, request->server, strlen(request->server));
 }
 
-// A function and a context for each service. Gives 0 or an errno.
+// Serves as rs_serve_threads does. There is a function and a context for each service, and a NULL
+// function makes that service synthetic. Gives 0 or an errno.
 RS_EXPORT int rs_serve_hosted(rs_settings *settings, rs_server *server,
                               racksched_handler *const *functions, void *const *contexts,
                               const rs_control *control) {

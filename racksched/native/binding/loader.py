@@ -1,4 +1,4 @@
-"""Builds the C, loads it, and runs it beside Python."""
+"""Builds all the C as one shared library, loads it, and runs it beside Python."""
 
 import ctypes
 import os
@@ -18,24 +18,20 @@ from racksched.native.binding.structs import Control
 FLAGS = ("-std=c11", "-D_GNU_SOURCE", "-O2", "-Wall", "-Wextra", "-I.")
 SOURCE_FOLDER = Path(__file__).parents[1]
 _NO_COMPILER = "native ends need a C compiler; install gcc or clang, or use --endpoints python"
-_TICK = 0.25
+_TICK = 0.25  # seconds
 
 
 def problem(rack: Rack) -> str | None:
-    """Why native ends cannot serve this rack on this machine, and what to do; None if they can."""
-    needs_python = [
-        *(f"service {each.name} uses TCP" for each in rack.services if each.protocol != "udp"),
-        *(
-            f"service {each.name} has a Python handler"
-            for each in rack.services
-            if is_python(each.handler)
-        ),
-        *(
-            f"traffic {each.name} has a Python driver"
-            for each in rack.traffic
-            if is_python(each.driver)
-        ),
-    ]
+    """Say why native ends cannot serve this rack here, and what to do, or return None."""
+    needs_python = []
+    for service in rack.own_services:
+        if service.protocol != "udp":
+            needs_python.append(f"service {service.name} uses TCP")
+        if is_python(service.handler):
+            needs_python.append(f"service {service.name} has a Python handler")
+    for traffic in rack.traffic:
+        if is_python(traffic.driver):
+            needs_python.append(f"traffic {traffic.name} has a Python driver")
     if needs_python:
         if required(rack):
             return f"{needs_python[0]}, which cannot run beside C ones; use one language in a rack"
@@ -46,6 +42,7 @@ def problem(rack: Rack) -> str | None:
 
 
 def sources() -> dict[str, str]:
+    """Return the text of every C file and header, the generated ones too, by its path."""
     paths = SOURCE_FOLDER.glob("*/*.[ch]")
     written = {path.relative_to(SOURCE_FOLDER).as_posix(): path.read_text() for path in paths}
     return written | generated_headers()
@@ -53,6 +50,7 @@ def sources() -> dict[str, str]:
 
 @cache
 def load() -> ctypes.CDLL:
+    """Build the C unless it is cached, and load it. Raises RackSchedError."""
     if (compiler := find_c_compiler()) is None:
         raise RackSchedError(_NO_COMPILER)
     files = sources()
@@ -67,7 +65,11 @@ def load() -> ctypes.CDLL:
 
 
 def run_beside(work: Callable[[], int], control: Control, tick: Callable[[], object]) -> None:
-    """Run C in a thread of its own, which signals and `tick` do not delay but can end."""
+    """Run `work`, which is C and returns an errno, in a thread of its own until it ends.
+
+    This thread calls `tick` meanwhile. If that or a signal's handler raises, C is told to stop
+    through `control`. Raises RackSchedError if `work` fails.
+    """
     errors: list[int] = []
     ended = threading.Event()
 

@@ -25,7 +25,10 @@ def check_user_code(rack: Rack) -> None:
 
 
 def find_function(reference: str, rack: Rack, suffix: str = "") -> Any:
-    """With a `suffix`, the function's optional companion, or None."""
+    """Return the function that a reference names, after building its file. Raises InputError.
+
+    With a `suffix` such as "_setup", return the function's optional companion, or None.
+    """
     file, _, name = reference.rpartition(":")
     path = (rack.folder / file).resolve()
     where = f"{place}: " if (place := getattr(reference, "where", None)) else ""
@@ -47,6 +50,7 @@ def find_function(reference: str, rack: Rack, suffix: str = "") -> Any:
 
 
 def address_of(function: Any) -> int | None:
+    """Return a C function's address, or None for None."""
     return None if function is None else ctypes.cast(function, ctypes.c_void_p).value
 
 
@@ -65,7 +69,7 @@ def _build(path: Path, libraries: tuple[str, ...]) -> Path:
     compiler = _compiler(path)
 
     def run(*arguments: object) -> bytes:
-        # -idirafter, so that the library's private headers shadow none of the user's.
+        # With -idirafter, the library's private headers shadow none of the user's.
         command = [
             compiler,
             "-O2",
@@ -87,6 +91,6 @@ def _build(path: Path, libraries: tuple[str, ...]) -> Path:
     def fill(folder: Path) -> None:
         run("-shared", "-o", folder / "user.so", *links, "-pthread", "-lm")
 
-    # The preprocessed text, so that a change to a header of the user's counts too.
+    # The cache goes by the preprocessed text, so that a change to a user's header counts too.
     text = run("-E", "-fno-working-directory")
     return cached_folder((stamp(compiler), text, links), fill) / "user.so"

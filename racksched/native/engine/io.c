@@ -10,8 +10,8 @@
 #include <time.h>
 #include <unistd.h>
 
-static const double LONGEST_SLEEP = 0.02;
-// Waking from sleep takes much of a wait this short, so while waits are, they are spent polling.
+static const double LONGEST_SLEEP = 0.02; // seconds
+// Waking from sleep takes much of a wait this short, so such waits are spent polling instead.
 static const double QUICK = 1e-4;
 
 double rs_now(void) {
@@ -35,21 +35,29 @@ static void link_batch(rs_batch *batch) {
 void rs_outbox_init(rs_outbox *out) {
     link_batch(&out->batch);
     out->count = 0;
+    out->stuck = false;
 }
 
-int rs_io_init(rs_io *io) {
+static void init_buffers(rs_io *io) {
     link_batch(&io->in);
     io->out = &io->own_outbox;
     rs_outbox_init(io->out);
+}
+
+int rs_io_init(rs_io *io) {
+    init_buffers(io);
     io->watched = 0;
     io->poller = epoll_create1(EPOLL_CLOEXEC);
     return io->poller < 0 ? errno : 0;
 }
 
 int rs_io_watch(rs_io *io, int socket, uint32_t owner) {
+    if (socket < 0)
+        return 0;
+    // The event carries the owner in its upper half, and the socket in its lower.
     struct epoll_event event = {EPOLLIN, {.u64 = (uint64_t)owner << 32 | (uint32_t)socket}};
     if (epoll_ctl(io->poller, EPOLL_CTL_ADD, socket, &event))
-        return errno == EEXIST ? 0 : errno;
+        return errno == EEXIST ? 0 : errno; // services may share a socket
     if (!io->watched++) {
         io->first_socket = socket;
         io->first_owner = owner;
@@ -57,13 +65,13 @@ int rs_io_watch(rs_io *io, int socket, uint32_t owner) {
     return 0;
 }
 
-int rs_io_block_on(rs_io *io, int socket) {
-    struct timeval limit = {.tv_usec = (long)(LONGEST_SLEEP * 1e6)};
-    if (setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit))
-        return errno;
+int rs_io_init_single(rs_io *io, int socket) {
+    init_buffers(io);
+    io->poller = -1;
     io->watched = 1;
     io->first_socket = socket;
-    return 0;
+    struct timeval limit = {.tv_usec = (long)(LONGEST_SLEEP * 1e6)};
+    return setsockopt(socket, SOL_SOCKET, SO_RCVTIMEO, &limit, sizeof limit) ? errno : 0;
 }
 
 void rs_io_free(rs_io *io) {
@@ -86,19 +94,49 @@ void rs_io_send(rs_io *io, int socket, rs_address to, const rs_header *header,
     out->socket = socket;
 }
 
+// Sends packets from `at` on. Gives how many left, or -1 with errno set if that was none.
+static int send_from(rs_outbox *out, unsigned at) {
+    rs_batch *batch = &out->batch;
+    if (out->count - at > 1)
+        return sendmmsg(out->socket, batch->headers + at, out->count - at, MSG_DONTWAIT);
+    // For one packet, sendto is cheaper.
+    ssize_t sent = sendto(out->socket, batch->data[at], batch->vectors[at].iov_len, MSG_DONTWAIT,
+                          (struct sockaddr *)&batch->peers[at], sizeof batch->peers[at]);
+    return sent < 0 ? -1 : 1;
+}
+
+// The same, but while the socket's buffer is full it waits, for up to RS_SEND_PATIENCE. A packet
+// takes up that buffer until the card has sent it, so a long message can fill it.
+static int send_patiently(rs_outbox *out, unsigned at) {
+    int sent = send_from(out, at);
+    // If waiting did not help last time, it would only slow every later send.
+    if (sent > 0 || errno != EAGAIN || out->stuck)
+        return sent;
+    double give_up_at = rs_now() + RS_SEND_PATIENCE;
+    do {
+        out->stuck = rs_now() >= give_up_at;
+        struct pollfd writable = {.fd = out->socket, .events = POLLOUT};
+        poll(&writable, 1, (int)(RS_SEND_PAUSE * 1e3));
+        sent = send_from(out, at);
+    } while (sent < 0 && errno == EAGAIN && !out->stuck);
+    return sent;
+}
+
 void rs_outbox_flush(rs_outbox *out) {
-    if (out->count == 1) { // cheaper than a batch of one
-        sendto(out->socket, out->batch.data[0], out->batch.vectors[0].iov_len, MSG_DONTWAIT,
-               (struct sockaddr *)out->batch.peers, sizeof out->batch.peers[0]);
-        out->count = 0;
-    }
-    for (unsigned at = 0; at < out->count;) {
-        int sent = sendmmsg(out->socket, out->batch.headers + at, out->count - at, MSG_DONTWAIT);
-        at += sent > 0 ? (unsigned)sent : 1; // the same as a loss further on, which a retry mends
+    unsigned at = 0;
+    while (at < out->count) {
+        int sent = send_patiently(out, at);
+        if (sent > 0) {
+            at += (unsigned)sent;
+            out->stuck = false;
+        } else {
+            at++;
+        }
     }
     out->count = 0;
 }
 
+// Passes the first `count` packets of the incoming batch to `receiver`, and gives `count`.
 static int deliver(rs_io *io, int count, uint32_t owner, rs_receiver *receiver, void *context) {
     double now = count > 0 ? rs_now() : 0;
     for (int i = 0; i < count; i++) {
@@ -123,20 +161,30 @@ static bool read_one(rs_io *io, int flags) {
     return size >= 0;
 }
 
+// Tries to read one packet again and again, and lets other threads run in between.
+static bool poll_for_one(rs_io *io, double until) {
+    while (!read_one(io, MSG_DONTWAIT)) {
+        if (rs_now() >= until)
+            return false;
+        sched_yield();
+    }
+    return true;
+}
+
 bool rs_io_await(rs_io *io, double until, rs_receiver *receiver, void *context) {
     double began = rs_now();
-    bool got = false;
-    while (io->was_quick && !(got = read_one(io, MSG_DONTWAIT)) &&
-           rs_now() < fmin(began + QUICK, until))
-        sched_yield();
+    bool got = io->was_quick && poll_for_one(io, fmin(began + QUICK, until));
     if (!got) {
-        bool far_off = until - began > 2 * LONGEST_SLEEP; // a socket's time-out is coarse
+        // A blocking read saves a system call, but its time-out is too coarse for a short wait.
+        bool far_off = until - began > 2 * LONGEST_SLEEP;
         if (!far_off)
             rs_io_sleep(io, until);
         got = read_one(io, far_off ? 0 : MSG_DONTWAIT);
         io->was_quick = got && rs_now() - began < QUICK;
     }
-    return deliver(io, got, 0, receiver, context);
+    if (got)
+        deliver(io, 1, 0, receiver, context);
+    return got;
 }
 
 void rs_io_receive(rs_io *io, rs_receiver *receiver, void *context) {
@@ -156,7 +204,7 @@ void rs_io_sleep(rs_io *io, double until) {
     double seconds = fmin(until - rs_now(), LONGEST_SLEEP);
     if (seconds <= 0)
         return;
-    // epoll_wait would round up to a millisecond.
+    // This is ppoll because epoll_wait would round the time up to a millisecond.
     struct pollfd poller = {.fd = io->watched == 1 ? io->first_socket : io->poller,
                             .events = POLLIN};
     ppoll(&poller, 1, &(struct timespec){.tv_nsec = (long)(seconds * 1e9)}, NULL);

@@ -17,7 +17,7 @@ typedef struct __attribute__((packed)) {
 
 _Static_assert(sizeof(line) == RS_LINE_SIZE, "as journal.py reads it");
 
-// Whole lines and whole pages, so that no line straddles two windows.
+// A window is a whole number of both lines and pages, so that no line straddles two windows.
 static off_t window_size(void) { return (off_t)sizeof(line) * sysconf(_SC_PAGESIZE); }
 
 static void unmap(rs_journal *journal) {
@@ -26,6 +26,7 @@ static void unmap(rs_journal *journal) {
     journal->window = NULL;
 }
 
+// Maps the window in which the next line falls.
 static void move_window(rs_journal *journal) {
     unmap(journal);
     off_t size = window_size();
@@ -57,12 +58,11 @@ void rs_journal_write(rs_journal *journal, uint8_t happened, const rs_header *he
     uint64_t time;
     memcpy(&time, &now, sizeof time);
     line *next = (line *)(journal->window + (journal->end - journal->window_start));
-    *next = (line){happened,
-                   header->type,
-                   htole16(header->client_id),
-                   htole32(header->request_id),
-                   header->step_index,
-                   0};
+    *next = (line){.happened = happened,
+                   .packet_type = header->type,
+                   .client_id = htole16(header->client_id),
+                   .request_id = htole32(header->request_id),
+                   .step = header->step_index};
     // A reader skips lines with no time, so that goes in last.
     __atomic_signal_fence(__ATOMIC_RELEASE);
     next->time = htole64(time);

@@ -1,4 +1,5 @@
-// One packet: its checks, and the deadline in its `load`.
+// One packet as it was received: its checks, and the deadline that a request carries in `load`.
+// protocol/wire.py does the same in Python, and is where the layout is defined.
 #pragma once
 #include <stdbool.h>
 #include <stddef.h>
@@ -9,15 +10,16 @@
 typedef struct {
     rs_header header; // in host byte order
     const uint8_t *payload;
-    size_t size;
+    size_t size; // of the payload
     rs_address sender;
-    bool crowded; // it was read with many others
+    bool crowded; // it was read with many others, so the reader has fallen behind
 } rs_packet;
 
-// False for bytes that are not a RackSched packet. The payload points into `data`.
+// Fills in the header and payload, which points into `data`. False if it is no RackSched packet.
 bool rs_packet_parse(rs_packet *packet, const uint8_t *data, size_t size);
+// Gives the `load` of a request whose caller will wait `seconds` more, rounded up.
 uint16_t rs_encode_deadline(double seconds);
-// The seconds that a synthetic request's payload asks for.
-double rs_named_work(const uint8_t *payload, size_t size);
-// Infinite if the request did not say.
+// Gives the seconds that a request's caller will still wait, or infinity if it did not say.
 double rs_time_left(const rs_header *header);
+// Gives the seconds of work that a synthetic request's payload asks for.
+double rs_named_work(const uint8_t *payload, size_t size);

@@ -17,7 +17,8 @@ static int priority(const rs_workers *workers, unsigned queue) {
 
 void rs_workers_submit(rs_workers *workers, rs_job *job, double now) {
     rs_queue_state *state = &workers->queues[job->queue];
-    if (!state->length) // time spent idle earns no credit
+    // A queue earns no credit while it is empty, or it could later starve the others.
+    if (!state->length)
         state->served = fmax(state->served, state->now_serving);
     job->since = now;
     rs_list_append(&state->waiting, &job->link);
@@ -25,6 +26,9 @@ void rs_workers_submit(rs_workers *workers, rs_job *job, double now) {
     state->load++;
 }
 
+// How strongly a queue that is not empty deserves the next worker, among those of its priority.
+// With weights, that is the least served. Otherwise it is the one whose first job has waited
+// longest, measured against its queue's target.
 static double claim(const rs_workers *workers, unsigned queue, double now) {
     const rs_queue_state *state = &workers->queues[queue];
     if (workers->fair)
@@ -41,15 +45,15 @@ static bool goes_before(const rs_workers *workers, unsigned queue, unsigned othe
 rs_job *rs_workers_dispatch(rs_workers *workers, double now) {
     if (rs_workers_all_busy(workers))
         return NULL;
-    unsigned none = workers->settings->queue_count, best = none;
-    for (unsigned queue = 0; queue < none; queue++)
-        if (workers->queues[queue].length &&
-            (best == none || goes_before(workers, queue, best, now)))
+    int count = (int)workers->settings->queue_count;
+    int best = -1;
+    for (int queue = 0; queue < count; queue++)
+        if (workers->queues[queue].length && (best < 0 || goes_before(workers, queue, best, now)))
             best = queue;
-    if (best == none)
+    if (best < 0)
         return NULL;
     rs_queue_state *state = &workers->queues[best];
-    for (unsigned queue = 0; queue < none; queue++)
+    for (int queue = 0; queue < count; queue++)
         if (priority(workers, queue) == priority(workers, best))
             workers->queues[queue].now_serving = state->served;
     rs_job *job = rs_job_at(state->waiting.next);
@@ -58,6 +62,7 @@ rs_job *rs_workers_dispatch(rs_workers *workers, double now) {
     rs_list_append(&workers->running, &job->link);
     workers->busy++;
     job->running = true;
+    // A synthetic server that is catching up passes a `now` that may be before the job arrived.
     job->since = fmax(job->since, now);
     return job;
 }
@@ -111,7 +116,7 @@ bool rs_workers_should_yield(const rs_workers *workers, const rs_job *job, doubl
 rs_ages rs_workers_ages(const rs_workers *workers, double now) {
     rs_ages ages = {.least = INFINITY};
     for (rs_link *at = workers->running.next; at != &workers->running; at = at->next) {
-        double age = rs_job_at(at)->used + now - rs_job_at(at)->since;
+        double age = rs_job_used(rs_job_at(at), now);
         ages = (rs_ages){fmin(ages.least, age), fmax(ages.most, age)};
     }
     return ages;
@@ -133,7 +138,7 @@ double rs_workers_work_left(const rs_workers *workers, unsigned queue, double no
     for (rs_link *at = workers->running.next; at != &workers->running; at = at->next) {
         const rs_job *job = rs_job_at(at);
         if (job->queue == queue)
-            left += fmax(job->cost - job->used - (now - job->since), 0);
+            left += fmax(job->cost - rs_job_used(job, now), 0);
     }
     return left;
 }

@@ -3,7 +3,6 @@
 #include <math.h>
 #include <sys/mman.h>
 #include <sys/random.h>
-#include <unistd.h>
 
 #include "engine/caller.h"
 #include "engine/list.h"
@@ -11,8 +10,15 @@
 #include "library/rack.h"
 #include "library/sockets.h"
 
+// Programs that were built with version 1 of the header call these two by name.
+#undef racksched_call
+#undef racksched_start
+static const size_t VERSION_1_OPTIONS =
+    offsetof(racksched_options, related) + sizeof(racksched_related *);
+
 enum { MAX_IN_FLIGHT = 65536 };
 
+// A call in flight.
 typedef struct {
     rs_call call;
     racksched_callback *callback; // NULL for the blocking call
@@ -21,23 +27,29 @@ typedef struct {
 
 struct racksched_client {
     rs_rack rack;
-    uint32_t host, queue;
-    bool *connected; // on a page that a child of fork finds zeroed
+    rs_client_host host;
+    bool *connected; // in this process: it lies on a page that a child of fork finds zeroed
     bool in_callback, closing;
+    rs_socket socket, probe;
     rs_client identity;
     rs_io io;
     rs_caller caller;
     rs_pool calls;
-    uint64_t endings;
+    uint64_t endings; // calls that have ended so far
     struct {
         bool waiting;
         uint8_t status;
         size_t size;
         uint8_t reply[RS_MAX_PAYLOAD];
-    } blocking;
-    uint8_t reply[RS_MAX_PAYLOAD];
+    } blocking;                    // the call that racksched_call waits for
+    uint8_t reply[RS_MAX_PAYLOAD]; // for callbacks
 };
 
+static racksched_code was_closed(void) {
+    return rs_fail(RACKSCHED_CLOSED, "the client was closed");
+}
+
+// Turns a reply's status and payload into a code and its message.
 static racksched_code outcome(uint8_t status, const uint8_t *reply, size_t size) {
     if (status == RS_OK)
         return RACKSCHED_OK;
@@ -50,13 +62,13 @@ static racksched_code outcome(uint8_t status, const uint8_t *reply, size_t size)
     return rs_fail(RACKSCHED_OVERLOADED, "refused: %.*s", (int)size, reply);
 }
 
-static void ended(void *context, rs_call *call, uint8_t status, const rs_message *reply,
+static void ended(void *client, rs_call *call, uint8_t status, const rs_message *reply,
                   double now) {
     (void)now;
-    racksched_client *self = context;
+    racksched_client *self = client;
     pending *each = RS_OWNER(call, pending, call);
     racksched_callback *callback = each->callback;
-    context = each->context;
+    void *context = each->context;
     rs_pool_give(&self->calls, each);
     self->endings++;
     if (!callback) {
@@ -66,48 +78,51 @@ static void ended(void *context, rs_call *call, uint8_t status, const rs_message
         return;
     }
     size_t size = rs_message_read(reply, self->reply, sizeof self->reply);
-    racksched_code code = self->closing ? rs_fail(RACKSCHED_CLOSED, "the client was closed")
-                                        : outcome(status, self->reply, size);
+    racksched_code code = self->closing ? was_closed() : outcome(status, self->reply, size);
     self->in_callback = true;
     callback(context, code, self->reply, code ? 0 : size);
     self->in_callback = false;
 }
 
+// ---- Opening and closing
+
 static void disconnect(racksched_client *self) {
-    if (self->identity.socket >= 0)
-        close(self->identity.socket);
-    rs_io_free(&self->io);
+    rs_socket_close(&self->socket);
+    rs_socket_close(&self->probe);
     rs_caller_free(&self->caller);
     rs_pool_free(&self->calls);
-    self->identity.socket = self->io.poller = -1;
     self->caller = (rs_caller){0};
     self->calls = (rs_pool){0};
 }
 
-// A child takes nothing of its parent's: no socket, no request ID and no call.
+// Makes the client ready for use in this process, if it is not yet. A child of fork takes nothing
+// of its parent's: no socket, no request ID and no call.
 static racksched_code connect_process(racksched_client *self) {
     if (*self->connected)
         return RACKSCHED_OK;
     disconnect(self);
-    rs_client *identity = &self->identity;
-    if (getrandom(&identity->last_request, sizeof identity->last_request, 0) < 0)
+    uint32_t drawn;
+    if (getrandom(&drawn, sizeof drawn, 0) < 0)
         return rs_fail_system(errno, "cannot draw a request ID");
-    identity->seed = identity->last_request;
-    racksched_code code = rs_bind((rs_address){self->host, 0}, &identity->socket);
+    rs_address any_port = {self->host.host, 0};
+    racksched_code code = rs_socket_open(&self->socket, any_port);
+    if (!code)
+        code = rs_socket_open(&self->probe, any_port);
     if (code)
         return code;
-    identity->room = RS_PACKET_PAYLOAD;
-    for (uint32_t i = 0; i < self->rack.services.count; i++)
-        identity->room = rs_room(self->host, self->rack.service_addresses[i].host, identity->room);
+    self->identity = (rs_client){.socket = self->socket.descriptor,
+                                 .probe = self->probe.descriptor,
+                                 .id = self->host.id,
+                                 .last_request = drawn,
+                                 .room = RS_PACKET_PAYLOAD,
+                                 .seed = drawn};
     self->caller = (rs_caller){.settings = &self->rack.settings,
-                               .client = identity,
+                               .client = &self->identity,
                                .io = &self->io,
                                .ended = ended,
                                .context = self,
                                .overload_control = true};
-    int error = rs_io_init(&self->io);
-    if (!error)
-        error = rs_io_block_on(&self->io, identity->socket);
+    int error = rs_io_init_single(&self->io, self->socket.descriptor);
     if (!error)
         error = rs_caller_init(&self->caller, MAX_IN_FLIGHT);
     if (!error && !rs_pool_init(&self->calls, sizeof(pending), MAX_IN_FLIGHT))
@@ -124,14 +139,35 @@ static racksched_code open_client(racksched_client *self, const char *descriptio
         code = rs_position(&self->rack.clients, name, &at);
     if (code)
         return code;
-    self->host = self->rack.client_hosts[at].host;
-    self->queue = self->rack.client_hosts[at].queue;
-    self->identity.id = self->rack.client_hosts[at].id;
+    self->host = self->rack.client_hosts[at];
     void *page = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     self->connected = page == MAP_FAILED ? NULL : page;
     if (!self->connected || madvise(page, 1, MADV_WIPEONFORK))
         return rs_fail_system(errno, "cannot watch for forks, which takes Linux 4.14");
     return connect_process(self);
+}
+
+static void free_client(racksched_client *self) {
+    self->closing = true;
+    if (self->connected && *self->connected) {
+        rs_caller_cancel_all(&self->caller, rs_now());
+        rs_io_flush(&self->io);
+    }
+    disconnect(self);
+    if (self->connected)
+        munmap(self->connected, 1);
+    rs_rack_free(&self->rack);
+    free(self);
+}
+
+void racksched_client_close(racksched_client *client) {
+    if (!client)
+        return;
+    // Under a callback the library is still using the client, and frees it on the way out.
+    if (client->in_callback)
+        client->closing = true;
+    else
+        free_client(client);
 }
 
 racksched_code racksched_client_open(const char *description, const char *name,
@@ -141,23 +177,46 @@ racksched_code racksched_client_open(const char *description, const char *name,
     *client = calloc(1, sizeof **client);
     if (!*client)
         return rs_fail_system(ENOMEM, "cannot open a client");
-    (*client)->identity.socket = (*client)->io.poller = -1;
     racksched_code code = open_client(*client, description, name);
     if (code) {
-        racksched_client_close(*client);
+        free_client(*client);
         *client = NULL;
     }
     return code;
 }
 
-static racksched_code address(const racksched_client *self, const racksched_options *options,
-                              rs_header *header) {
-    uint32_t service = 0, queue = self->queue, locality = 0;
+// ---- Starting calls
+
+// Copies a program's options, which may be of an earlier or a later version than this library's.
+static racksched_code read_options(racksched_options *into, const racksched_options *given,
+                                   size_t size) {
+    *into = (racksched_options){0};
+    if (!given)
+        return RACKSCHED_OK;
+    memcpy(into, given, size < sizeof *into ? size : sizeof *into);
+    for (size_t at = sizeof *into; at < size; at++)
+        if (((const uint8_t *)given)[at])
+            return rs_fail(RACKSCHED_BAD_INPUT,
+                           "an option is set that is newer than this library, version %d; leave "
+                           "it zero, or upgrade the library",
+                           RACKSCHED_VERSION);
+    return RACKSCHED_OK;
+}
+
+// Checks a call's options, and fills in the fields of its header that follow from them.
+static racksched_code apply_options(const racksched_client *self, const racksched_options *options,
+                                    rs_header *header) {
     const rs_rack *rack = &self->rack;
+    uint32_t service = rack->settings.first_service, queue = self->host.queue, locality = 0;
     if ((options->service && rs_position(&rack->services, options->service, &service)) ||
         (options->queue && rs_position(&rack->queues, options->queue, &queue)) ||
         (options->locality && rs_position(&rack->localities, options->locality, &locality)))
         return RACKSCHED_BAD_INPUT;
+    if (!rack->service_addresses[service].port)
+        return rs_fail(RACKSCHED_BAD_INPUT,
+                       "service %s does not speak RackSched's protocol; use its own client",
+                       rack->services.names[service]);
+    // Written so that NaN fails too.
     if (!(options->deadline >= 0 && options->deadline < rack->settings.max_age))
         return rs_fail(RACKSCHED_BAD_INPUT, "deadline is %g; keep it within max_age, %gs",
                        options->deadline, rack->settings.max_age);
@@ -169,6 +228,7 @@ static racksched_code address(const racksched_client *self, const racksched_opti
     *header = (rs_header){.service = service,
                           .queue = queue,
                           .locality = options->locality ? locality + 1 : 0,
+                          .request_id = related ? related->request_id : 0,
                           .step_index = related ? related->made : 0,
                           .step_count = related ? related->count : 1};
     return RACKSCHED_OK;
@@ -177,31 +237,22 @@ static racksched_code address(const racksched_client *self, const racksched_opti
 static racksched_code start(racksched_client *self, const racksched_options *options,
                             const void *payload, size_t size, racksched_callback *callback,
                             void *context) {
-    static const racksched_options defaults;
-    options = options ? options : &defaults;
     if (self->closing)
-        return rs_fail(RACKSCHED_CLOSED, "the client was closed");
+        return was_closed();
     rs_header header = {0};
-    racksched_code code = address(self, options, &header);
+    racksched_code code = apply_options(self, options, &header);
     if (!code)
         code = connect_process(self);
     if (code)
         return code;
-    size_t limit = (size_t)self->identity.room * RS_MAX_PACKETS;
-    if (size > limit)
-        return rs_fail(RACKSCHED_BAD_INPUT, "a payload of %zu bytes is too long; send at most %zu",
-                       size, limit);
-    header.request_id =
-        header.step_index ? options->related->request_id : ++self->identity.last_request;
+    if (header.step_index == 0)
+        header.request_id = ++self->identity.last_request;
     if (rs_caller_has(&self->caller, &header))
         return rs_fail(RACKSCHED_BAD_INPUT, "that call is in flight; copy no racksched_related");
     pending *each = rs_pool_take(&self->calls);
     if (!each)
         return rs_fail(RACKSCHED_OVERLOADED, "%d calls are in flight; wait for some",
                        MAX_IN_FLIGHT);
-    if (options->related)
-        *options->related =
-            (racksched_related){header.step_count, header.step_index + 1U, header.request_id};
     *each = (pending){.call = {.header = header,
                                .payload = size ? payload : "",
                                .size = size,
@@ -209,18 +260,38 @@ static racksched_code start(racksched_client *self, const racksched_options *opt
                                .timeout = options->deadline},
                       .callback = callback,
                       .context = context};
-    rs_caller_start(&self->caller, &each->call, rs_now());
+    double now = rs_now();
+    if (size > RS_MAX_PAYLOAD || !rs_caller_start(&self->caller, &each->call, now)) {
+        rs_pool_give(&self->calls, each);
+        return rs_fail(RACKSCHED_BAD_INPUT, "a payload of %zu bytes is too long; send at most %zu",
+                       size, rs_caller_limit(&self->caller, header.service, now));
+    }
+    if (options->related) {
+        options->related->made++;
+        options->related->request_id = header.request_id;
+    }
     rs_io_flush(&self->io);
     return RACKSCHED_OK;
+}
+
+racksched_code racksched_start_sized(size_t options_size, racksched_client *client,
+                                     const racksched_options *options, const void *payload,
+                                     size_t size, racksched_callback *callback, void *context) {
+    if (!client || !callback || (size && !payload))
+        return rs_fail(RACKSCHED_BAD_INPUT, "racksched_start was given NULL");
+    racksched_options known;
+    racksched_code code = read_options(&known, options, options_size);
+    return code ? code : start(client, &known, payload, size, callback, context);
 }
 
 racksched_code racksched_start(racksched_client *client, const racksched_options *options,
                                const void *payload, size_t size, racksched_callback *callback,
                                void *context) {
-    if (!client || !callback || (size && !payload))
-        return rs_fail(RACKSCHED_BAD_INPUT, "racksched_start was given NULL");
-    return start(client, options, payload, size, callback, context);
+    return racksched_start_sized(VERSION_1_OPTIONS, client, options, payload, size, callback,
+                                 context);
 }
+
+// ---- Waiting
 
 static void receive(void *caller, uint32_t owner, rs_packet *packet, double now) {
     (void)owner;
@@ -228,33 +299,53 @@ static void receive(void *caller, uint32_t owner, rs_packet *packet, double now)
         rs_caller_receive(caller, packet, now);
 }
 
-// Replies come before timers, so that time spent outside the library sets off no retry.
+// Waits for a packet, a timer or `until`, and deals with what has come. Replies are taken before
+// timers, so that time which the program spent outside the library sets off no retry.
 static void advance(racksched_client *self, double until) {
-    double next = fmin(until, rs_timers_next(&self->caller.timers));
-    bool more = rs_io_await(&self->io, next, receive, &self->caller);
-    for (int batch = 0; more && self->caller.timers.count && batch < RS_BATCH; batch++)
-        more = rs_io_drain(&self->io, self->identity.socket, 0, receive, &self->caller) == RS_BATCH;
-    rs_caller_tick(&self->caller, rs_now());
+    rs_caller *caller = &self->caller;
+    bool more =
+        rs_io_await(&self->io, fmin(until, rs_timers_next(&caller->timers)), receive, caller);
+    for (int batch = 0; more && caller->timers.count && batch < RS_BATCH; batch++)
+        more = rs_io_drain(&self->io, self->socket.descriptor, 0, receive, caller) == RS_BATCH;
+    rs_caller_tick(caller, rs_now());
     rs_io_flush(&self->io);
+}
+
+racksched_code racksched_call_sized(size_t options_size, racksched_client *client,
+                                    const racksched_options *options, const void *payload,
+                                    size_t size, const void **reply, size_t *reply_size) {
+    if (!client || !reply || !reply_size || (size && !payload))
+        return rs_fail(RACKSCHED_BAD_INPUT, "racksched_call was given NULL");
+    *reply = "";
+    *reply_size = 0;
+    if (client->in_callback)
+        return rs_fail(RACKSCHED_BAD_INPUT, "a callback cannot wait; use racksched_start");
+    racksched_options known;
+    racksched_code code = read_options(&known, options, options_size);
+    if (!code)
+        code = start(client, &known, payload, size, NULL, NULL);
+    if (code)
+        return code;
+    client->blocking.waiting = true;
+    while (client->blocking.waiting && !client->closing)
+        advance(client, INFINITY);
+    if (client->closing) {
+        free_client(client);
+        return was_closed();
+    }
+    code = outcome(client->blocking.status, client->blocking.reply, client->blocking.size);
+    if (!code) {
+        *reply = client->blocking.reply;
+        *reply_size = client->blocking.size;
+    }
+    return code;
 }
 
 racksched_code racksched_call(racksched_client *client, const racksched_options *options,
                               const void *payload, size_t size, const void **reply,
                               size_t *reply_size) {
-    if (!client || !reply || !reply_size || (size && !payload))
-        return rs_fail(RACKSCHED_BAD_INPUT, "racksched_call was given NULL");
-    *reply = client->blocking.reply;
-    *reply_size = 0;
-    if (client->in_callback)
-        return rs_fail(RACKSCHED_BAD_INPUT, "a callback cannot wait; use racksched_start");
-    racksched_code code = start(client, options, payload, size, NULL, NULL);
-    if (code)
-        return code;
-    for (client->blocking.waiting = true; client->blocking.waiting;)
-        advance(client, INFINITY);
-    code = outcome(client->blocking.status, client->blocking.reply, client->blocking.size);
-    *reply_size = code ? 0 : client->blocking.size;
-    return code;
+    return racksched_call_sized(VERSION_1_OPTIONS, client, options, payload, size, reply,
+                                reply_size);
 }
 
 racksched_code racksched_wait(racksched_client *client, double seconds, size_t *in_flight) {
@@ -266,27 +357,16 @@ racksched_code racksched_wait(racksched_client *client, double seconds, size_t *
     if (code)
         return code;
     double until = rs_now() + seconds;
-    for (uint64_t before = client->endings; client->caller.timers.count;) {
+    uint64_t endings_before = client->endings;
+    while (client->caller.timers.count) {
         advance(client, until);
-        if (client->endings != before || rs_now() >= until)
+        if (client->endings != endings_before || rs_now() >= until)
             break;
     }
     if (in_flight)
-        *in_flight = client->caller.timers.count;
-    return RACKSCHED_OK;
-}
-
-void racksched_client_close(racksched_client *client) {
-    if (!client)
-        return;
-    client->closing = true;
-    if (client->connected && *client->connected) {
-        rs_caller_cancel_all(&client->caller, rs_now());
-        rs_io_flush(&client->io);
-    }
-    disconnect(client);
-    if (client->connected)
-        munmap(client->connected, 1);
-    rs_rack_free(&client->rack);
-    free(client);
+        *in_flight = client->closing ? 0 : client->caller.timers.count;
+    if (!client->closing)
+        return RACKSCHED_OK;
+    free_client(client);
+    return was_closed();
 }

@@ -1,5 +1,6 @@
-"""The library as C programmers take it: a header, two libraries and a pkg-config file."""
+"""Builds and installs the library as C programmers take it: a header, libraries and pkg-config."""
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -7,15 +8,22 @@ from pathlib import Path
 from racksched.base.cbuild import build_c, cached_folder, find_c_compiler
 from racksched.base.output import write_files
 from racksched.base.version import __version__
-from racksched.errors import RackSchedError
+from racksched.errors import InputError, RackSchedError
 from racksched.native.binding.loader import FLAGS, sources
 
 SONAME = "libracksched.so.1"
 _FOLDERS = ("engine/", "library/")
 _SYSTEM_LIBRARIES = ("-pthread", "-lm")
+# Every release's header has the first, its libraries the second, and its pkg-config file the third.
+_MARKS = (
+    b"// RackSched's C library",
+    b"racksched-description ",
+    b"a rack that its switch schedules",
+)
 
 
 def units() -> list[str]:
+    """Return the paths of the C files that make up the public library."""
     return sorted(name for name in sources() if name.endswith(".c") and name.startswith(_FOLDERS))
 
 
@@ -28,7 +36,7 @@ def _run(tool: str, *arguments: str, folder: Path) -> None:
 
 
 def built() -> Path:
-    """A folder in the cache, with racksched.h, libracksched.a and the shared library."""
+    """Return a cached folder with racksched.h and both libraries. Raises RackSchedError."""
     if (compiler := find_c_compiler()) is None:
         raise RackSchedError("the C library needs a C compiler; install gcc or clang")
     one_object = ["-fPIC", "-fvisibility=hidden", "-r", "-nostdlib", "-o", "racksched.o"]
@@ -37,7 +45,7 @@ def built() -> Path:
     def fill(folder: Path) -> None:
         folder.chmod(0o755)
         shutil.copy(objects / "library/racksched.h", folder)
-        # So that no name but the public ones can clash with one of the user's.
+        # With the hidden names made local, only the public ones can clash with the user's.
         _run(
             "objcopy",
             "--localize-hidden",
@@ -53,12 +61,24 @@ def built() -> Path:
 
 
 def flags() -> list[str]:
-    """They link statically, so that the program does not depend on the cache."""
+    """Return a compiler's flags. They link statically, so that a program outlives the cache."""
     folder = built()
     return [f"-I{folder}", str(folder / "libracksched.a"), *_SYSTEM_LIBRARIES]
 
 
-def install(prefix: Path) -> list[Path]:
+def _is_ours(path: Path) -> bool:
+    """Tell whether a file is one that `install` wrote, in any release."""
+    if path.is_symlink():
+        return str(path.readlink()) == SONAME
+    return path.is_file() and any(mark in path.read_bytes() for mark in _MARKS)
+
+
+def install(prefix: Path, force: bool = False) -> list[Path]:
+    """Write the library under `prefix`, and return the paths of its files.
+
+    Raises InputError, having written nothing, if that would replace someone else's file and `force`
+    is not set.
+    """
     folder, prefix = built(), prefix.absolute()
     escaped = str(prefix).replace(" ", "\\ ")
     files: dict[str, str | bytes] = {
@@ -75,8 +95,12 @@ def install(prefix: Path) -> list[Path]:
             f"Libs.private: {' '.join(_SYSTEM_LIBRARIES)}\n"
         ),
     }
-    write_files(prefix, files)
     link = prefix / "lib/libracksched.so"
+    paths = [*(prefix / name for name in files), link]
+    for path in paths:
+        if os.path.lexists(path) and not (force or _is_ours(path)):
+            raise InputError(f"{path} is not RackSched's; move it, or replace it with --force")
+    write_files(prefix, files)
     link.unlink(missing_ok=True)
     link.symlink_to(SONAME)
-    return [*(prefix / name for name in files), link]
+    return paths

@@ -1,5 +1,6 @@
 #include "library/failure.h"
 
+#include <errno.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
@@ -8,7 +9,10 @@
 
 _Static_assert(RACKSCHED_MAX_PAYLOAD == RS_MAX_PAYLOAD, "the public header agrees with the wire");
 
+// As long as one packet can carry, since a handler's message is sent to its caller.
 static _Thread_local char message[RS_PACKET_PAYLOAD + 1];
+
+unsigned racksched_version(void) { return RACKSCHED_VERSION; }
 
 const char *racksched_error(void) { return message; }
 
@@ -28,8 +32,9 @@ racksched_code rs_fail(racksched_code code, const char *format, ...) {
 }
 
 racksched_code rs_fail_system(int error, const char *what) {
-    char text[128];
-    return rs_fail(RACKSCHED_SYSTEM_ERROR, "%s: %s", what, strerror_r(error, text, sizeof text));
+    // glibc's and musl's strerror_r differ in what they return, but both know %m.
+    errno = error;
+    return rs_fail(RACKSCHED_SYSTEM_ERROR, "%s: %m", what);
 }
 
 void rs_forget_failure(void) { message[0] = '\0'; }

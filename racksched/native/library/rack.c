@@ -1,99 +1,161 @@
 #include "library/rack.h"
 
 #include <errno.h>
-#include <math.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 
 #include "engine/workers.h"
 #include "library/failure.h"
 
-enum { MAX_TEXT = 1 << 24, MAX_NUMBERS = 3 };
-static const char FIRST_LINE[] = "racksched-description 1\n";
+#define LENGTH(array) (sizeof(array) / sizeof *(array))
 
-// A key, a name, and whole numbers, which read the same in every locale.
+enum { MAX_TEXT = 1 << 24, MAX_NUMBERS = 3, MAX_QUEUE_LENGTH = 1 << 24 };
+static const char FORMAT[] = "racksched-description ", VERSION[] = "1";
+static const double BILLION = 1e9; // times are in nanoseconds, and weights in billionths
+
+// One line: a key, a name, and whole numbers, which read the same in every locale.
 typedef struct {
     const char *key, *name;
     uint64_t numbers[MAX_NUMBERS];
+    int count; // of the numbers, or -1 if anything else follows the name
 } line;
 
-static bool split(char *text, line *into) {
-    char *rest;
-    *into = (line){.key = strtok_r(text, " \r", &rest)};
-    into->name = into->key ? strtok_r(NULL, " \r", &rest) : NULL;
-    for (int i = 0; into->name && i < MAX_NUMBERS; i++) {
-        char *word = strtok_r(NULL, " \r", &rest), *end;
-        if (!word)
-            return i > 0;
-        into->numbers[i] = strtoull(word, &end, 10);
-        if (*end || *word == '-')
-            return false;
+typedef enum { TAKEN, DAMAGED, UNKNOWN_KEY, UNKNOWN_SETTING } verdict;
+
+typedef enum { SECONDS, COUNT, FLAG } setting_type;
+
+static const struct {
+    const char *name;
+    setting_type type;
+    size_t offset;
+} SETTINGS[] = {
+    {"quantum", SECONDS, offsetof(rs_settings, quantum)},
+    {"hand_back_wait", SECONDS, offsetof(rs_settings, hand_back_wait)},
+    {"token_service", SECONDS, offsetof(rs_settings, token_service)},
+    {"retry", SECONDS, offsetof(rs_settings, retry)},
+    {"deadline", SECONDS, offsetof(rs_settings, deadline)},
+    {"max_age", SECONDS, offsetof(rs_settings, max_age)},
+    {"heartbeat", SECONDS, offsetof(rs_settings, heartbeat)},
+    {"max_queue", COUNT, offsetof(rs_settings, max_queue)},
+    {"hand_backs", COUNT, offsetof(rs_settings, hand_backs)},
+    {"one_armed", FLAG, offsetof(rs_settings, one_armed)},
+    {"reports_work_left", FLAG, offsetof(rs_settings, reports_work_left)},
+    {"reports_per_worker", FLAG, offsetof(rs_settings, reports_per_worker)},
+    {"counted", FLAG, offsetof(rs_settings, counted)},
+};
+
+// Splits a line in place. A word that is missing is left as "".
+static line split(char *text) {
+    char *rest = NULL;
+    const char *key = strtok_r(text, " \r", &rest);
+    const char *name = key ? strtok_r(NULL, " \r", &rest) : NULL;
+    line found = {.key = key ? key : "", .name = name ? name : ""};
+    const char *word;
+    while (name && (word = strtok_r(NULL, " \r", &rest))) {
+        char *end;
+        uint64_t number = strtoull(word, &end, 10);
+        if (*end || *word == '-' || found.count == MAX_NUMBERS) {
+            found.count = -1;
+            break;
+        }
+        found.numbers[found.count++] = number;
     }
-    return into->name != NULL;
+    return found;
 }
 
-static void take_setting(rs_settings *settings, const char *name, uint64_t value) {
-#define SECONDS(field)                                                                             \
-    if (!strcmp(name, #field))                                                                     \
-    settings->field = (double)value / 1e9
-#define NUMBER(field)                                                                              \
-    if (!strcmp(name, #field))                                                                     \
-    settings->field = value
-    SECONDS(quantum);
-    SECONDS(hand_back_wait);
-    SECONDS(token_service);
-    SECONDS(retry);
-    SECONDS(deadline);
-    SECONDS(max_age);
-    SECONDS(heartbeat);
-    NUMBER(max_queue);
-    NUMBER(hand_backs);
-    NUMBER(one_armed);
-    NUMBER(reports_work_left);
-    NUMBER(reports_per_worker);
-    NUMBER(counted);
+static verdict taken_if(bool is_sound) { return is_sound ? TAKEN : DAMAGED; }
+
+// `seen` gets a bit for each of SETTINGS that has been set.
+static verdict take_setting(rs_settings *settings, const line *each, uint32_t *seen) {
+    for (size_t i = 0; i < LENGTH(SETTINGS); i++) {
+        if (strcmp(each->name, SETTINGS[i].name) != 0)
+            continue;
+        void *field = (char *)settings + SETTINGS[i].offset;
+        uint64_t value = each->numbers[0], most = UINT64_MAX;
+        if (SETTINGS[i].type == SECONDS) {
+            *(double *)field = (double)value / BILLION;
+        } else if (SETTINGS[i].type == COUNT) {
+            *(uint32_t *)field = (uint32_t)value;
+            most = MAX_QUEUE_LENGTH;
+        } else {
+            *(uint8_t *)field = (uint8_t)value;
+            most = 1;
+        }
+        *seen |= 1U << i;
+        return taken_if(each->count == 1 && value <= most);
+    }
+    return each->count ? UNKNOWN_SETTING : DAMAGED;
 }
 
-// Keys that it does not know are a newer writer's, and are skipped.
-static bool take(rs_rack *rack, const line *each) {
-    const uint64_t *n = each->numbers;
-    if (!strcmp(each->key, "set"))
-        take_setting(&rack->settings, each->name, n[0]);
-    if (!strcmp(each->key, "member") && rack->own_name && !strcasecmp(each->name, rack->own_name))
-        rack->groups[n[0] % sizeof rack->groups] = 1;
-    rs_names *lists[] = {&rack->services, &rack->queues,  &rack->localities,
-                         &rack->servers,  &rack->clients, NULL};
-    rs_names **list = lists;
-    while (*list && strcmp((*list)->kind, each->key) != 0)
-        list++;
-    if (!*list)
-        return true;
-    uint32_t at = (*list)->count;
-    if (at == RS_MAX_NAMES)
+// Adds a line's name to a list of up to `most`, if the line has that many `numbers`.
+static bool add_name(rs_names *list, const line *each, int numbers, uint32_t most) {
+    if (each->count != numbers || list->count == most)
         return false;
-    (*list)->names[(*list)->count++] = each->name;
-    if (*list == &rack->services) {
-        rack->service_addresses[at] = (rs_address){n[0], n[1]};
-        return at <= UINT8_MAX && n[1] <= UINT16_MAX;
-    }
-    if (*list == &rack->queues) {
-        rack->queue_rules[at] = (rs_queue){(double)n[0], (double)n[1] / 1e9, (int32_t)n[2]};
-        return at < RS_MAX_QUEUES && n[0] > 0;
-    }
-    if (*list == &rack->servers) {
-        rack->server_hosts[at].host = n[0];
-        rack->server_hosts[at].workers = n[1];
-        return n[1] > 0 && n[1] <= UINT16_MAX;
-    }
-    if (*list == &rack->clients) {
-        rack->client_hosts[at].host = n[0];
-        rack->client_hosts[at].id = n[1];
-        rack->client_hosts[at].queue = n[2];
-        return n[1] > 0 && n[1] <= UINT16_MAX && n[2] < rack->queues.count;
-    }
-    return at < UINT8_MAX;
+    list->names[list->count++] = each->name;
+    return true;
+}
+
+static verdict take_service(rs_rack *rack, const line *each) {
+    uint64_t host = each->numbers[0], port = each->numbers[1];
+    if (!add_name(&rack->services, each, 2, UINT8_MAX + 1))
+        return DAMAGED;
+    rack->service_addresses[rack->services.count - 1] = (rs_address){host, port};
+    return taken_if(host <= UINT32_MAX && port <= UINT16_MAX);
+}
+
+static verdict take_queue(rs_rack *rack, const line *each) {
+    uint64_t target = each->numbers[0], weight = each->numbers[1], priority = each->numbers[2];
+    if (!add_name(&rack->queues, each, 3, RS_MAX_QUEUES))
+        return DAMAGED;
+    rack->queue_rules[rack->queues.count - 1] =
+        (rs_queue){(double)target, (double)weight / BILLION, (int32_t)priority};
+    return taken_if(target > 0 && priority <= INT32_MAX);
+}
+
+static verdict take_server(rs_rack *rack, const line *each) {
+    uint64_t host = each->numbers[0], workers = each->numbers[1];
+    if (!add_name(&rack->servers, each, 2, RS_MAX_NAMES))
+        return DAMAGED;
+    rack->server_hosts[rack->servers.count - 1] = (rs_server_host){host, workers};
+    return taken_if(host <= UINT32_MAX && workers > 0 && workers <= UINT16_MAX);
+}
+
+static verdict take_client(rs_rack *rack, const line *each) {
+    uint64_t host = each->numbers[0], id = each->numbers[1], queue = each->numbers[2];
+    if (!add_name(&rack->clients, each, 3, RS_MAX_NAMES))
+        return DAMAGED;
+    rack->client_hosts[rack->clients.count - 1] = (rs_client_host){host, id, queue};
+    return taken_if(host <= UINT32_MAX && id > 0 && id <= UINT16_MAX && queue < rack->queues.count);
+}
+
+static verdict take_member(rs_rack *rack, const line *each) {
+    uint64_t group = each->numbers[0];
+    if (each->count != 1 || group >= RS_MAX_GROUPS)
+        return DAMAGED;
+    if (rack->own_name && !strcasecmp(each->name, rack->own_name))
+        rack->groups[group] = 1;
+    return TAKEN;
+}
+
+static verdict take(rs_rack *rack, const line *each, uint32_t *settings_seen) {
+    if (!strcmp(each->key, "set"))
+        return take_setting(&rack->settings, each, settings_seen);
+    if (!strcmp(each->key, "service"))
+        return take_service(rack, each);
+    if (!strcmp(each->key, "queue"))
+        return take_queue(rack, each);
+    if (!strcmp(each->key, "locality"))
+        return taken_if(add_name(&rack->localities, each, 1, UINT8_MAX));
+    if (!strcmp(each->key, "server"))
+        return take_server(rack, each);
+    if (!strcmp(each->key, "member"))
+        return take_member(rack, each);
+    if (!strcmp(each->key, "client"))
+        return take_client(rack, each);
+    return *each->name ? UNKNOWN_KEY : DAMAGED;
 }
 
 static racksched_code read_text(rs_rack *rack, const char *path) {
@@ -108,16 +170,38 @@ static racksched_code read_text(rs_rack *rack, const char *path) {
     (void)fclose(file);
     if (!rack->text)
         return rs_fail_system(ENOMEM, path);
-    if (size == MAX_TEXT || strncmp(rack->text, FIRST_LINE, strlen(FIRST_LINE)) != 0)
+    if (size == MAX_TEXT || strncmp(rack->text, FORMAT, strlen(FORMAT)) != 0)
         return rs_fail(RACKSCHED_BAD_INPUT,
                        "%s is not a description; write one with `racksched native describe`", path);
     return RACKSCHED_OK;
 }
 
-static bool is_complete(const rs_rack *rack) {
-    const rs_settings *s = &rack->settings;
-    return rack->services.count && rack->queues.count && rack->clients.count && s->max_queue &&
-           s->retry > 0 && s->deadline > 0 && s->max_age > 0 && s->heartbeat > 0;
+// Running without something that the rack asks for would be running some other rack.
+static racksched_code refuse_unknown(const char *path, int number, const char *what,
+                                     const char *word) {
+    return rs_fail(RACKSCHED_BAD_INPUT,
+                   "%s:%d: unknown %s '%.60s'; build this program with the RackSched that wrote "
+                   "the file, or write it again with this one's `racksched native describe`",
+                   path, number, what, word);
+}
+
+// Points the settings at what has been read. False if something that both ends need is missing.
+static bool complete_settings(rs_rack *rack) {
+    rs_settings *settings = &rack->settings;
+    settings->services = rack->service_addresses;
+    settings->service_names = rack->services.names;
+    settings->service_count = rack->services.count;
+    settings->queues = rack->queue_rules;
+    settings->queue_names = rack->queues.names;
+    settings->queue_count = rack->queues.count;
+    settings->locality_count = rack->localities.count;
+    settings->time_scale = 1;
+    while (settings->first_service < settings->service_count &&
+           !settings->services[settings->first_service].port)
+        settings->first_service++;
+    return settings->first_service < settings->service_count && rack->queues.count &&
+           rack->clients.count && settings->max_queue && settings->retry > 0 &&
+           settings->deadline > 0 && settings->max_age > 0 && settings->heartbeat > 0;
 }
 
 racksched_code rs_rack_read(rs_rack *rack, const char *path) {
@@ -129,33 +213,42 @@ racksched_code rs_rack_read(rs_rack *rack, const char *path) {
     rack->localities.kind = "locality";
     rack->servers.kind = "server";
     rack->clients.kind = "client";
-    rack->settings = (rs_settings){.services = rack->service_addresses,
-                                   .service_names = rack->services.names,
-                                   .queues = rack->queue_rules,
-                                   .queue_names = rack->queues.names,
-                                   .time_scale = 1,
-                                   .quantum = INFINITY};
-    char *rest = rack->text + strlen(FIRST_LINE), *text;
-    int number = 2;
-    for (line each; (text = strsep(&rest, "\n")) && split(text, &each) && take(rack, &each);)
+    char *rest = rack->text;
+    const char *version = split(strsep(&rest, "\n")).name;
+    if (strcmp(version, VERSION) != 0)
+        return refuse_unknown(path, 1, "version", version);
+    uint32_t settings_seen = 0;
+    int number = 1;
+    while (rest) {
         number++;
-    // The last line is the one word "end", so that a file cut short is seen.
-    if (!text || strcmp(text, "end") != 0 || !is_complete(rack))
-        return rs_fail(RACKSCHED_BAD_INPUT,
-                       "%s:%d: damaged; write it again with `racksched native describe`", path,
-                       number);
-    rack->settings.service_count = rack->services.count;
-    rack->settings.locality_count = rack->localities.count;
-    rack->settings.queue_count = rack->queues.count;
-    return RACKSCHED_OK;
+        line each = split(strsep(&rest, "\n"));
+        // The last line is the one word "end", so that a file which was cut short is noticed.
+        if (!strcmp(each.key, "end")) {
+            if (settings_seen == (1U << LENGTH(SETTINGS)) - 1 && complete_settings(rack))
+                return RACKSCHED_OK;
+            break;
+        }
+        verdict found = take(rack, &each, &settings_seen);
+        if (found == UNKNOWN_KEY)
+            return refuse_unknown(path, number, "key", each.key);
+        if (found == UNKNOWN_SETTING)
+            return refuse_unknown(path, number, "setting", each.name);
+        if (found == DAMAGED)
+            break;
+    }
+    return rs_fail(RACKSCHED_BAD_INPUT,
+                   "%s:%d: damaged; write it again with `racksched native describe`", path, number);
 }
 
 void rs_rack_free(rs_rack *rack) { free(rack->text); }
 
 racksched_code rs_position(const rs_names *among, const char *name, uint32_t *position) {
-    for (*position = 0; *position < among->count; ++*position)
-        if (!strcasecmp(among->names[*position], name))
+    for (uint32_t i = 0; i < among->count; i++) {
+        if (!strcasecmp(among->names[i], name)) {
+            *position = i;
             return RACKSCHED_OK;
+        }
+    }
     rs_fail(RACKSCHED_BAD_INPUT, "unknown %s '%.60s'; %s", among->kind, name,
             among->count ? "choose from" : "the rack file defines none");
     for (uint32_t i = 0; i < among->count; i++)

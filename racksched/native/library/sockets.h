@@ -1,9 +1,20 @@
-// Opens the library's sockets, and learns how much a packet can carry.
+// Opens and closes the library's sockets.
 #pragma once
+#include <sys/types.h>
+
 #include "library/racksched.h"
 #include "structs.h"
 
-// Binding also means that nothing is sent from a machine that is not in the rack.
-racksched_code rs_bind(rs_address address, int32_t *socket);
-// The least of `room` and the payload that the route between two hosts takes. It sends nothing.
-uint32_t rs_room(uint32_t from, uint32_t to, uint32_t room);
+// A socket, and what tells it from any other file that may later get its descriptor.
+typedef struct {
+    int descriptor;
+    dev_t device;
+    ino_t inode; // 0 while there is no socket
+} rs_socket;
+
+// Opens a UDP socket with large buffers. Binding it also means that nothing is ever sent from a
+// machine that is not in the rack.
+racksched_code rs_socket_open(rs_socket *made, rs_address address);
+// Closes a socket, or does nothing for one that is all zeros. If the program has closed the
+// descriptor itself, as a child of fork may, whatever now has that number is left alone.
+void rs_socket_close(rs_socket *socket);

@@ -10,33 +10,37 @@
 #include "library/failure.h"
 
 enum { MAX_PREEMPTED = 64 };
-static const double HOUSEKEEPING = 0.01;  // seconds between looks at heartbeats and flags
-static const double BETWEEN_READS = 2e-5; // by checkpoints, in case no idle thread gets a core
+static const double HOUSEKEEPING = 0.01; // seconds between looks at heartbeats and flags
+// Checkpoints read the sockets this often, in case no idle thread gets a core to do it.
+static const double BETWEEN_READS = 2e-5;
 
 typedef struct runtime runtime;
 
+// One thread, and the request that it runs.
 typedef struct runner {
     racksched_request request;
     struct runner *next;
     runtime *home;
     pthread_t thread;
     pthread_cond_t resumed;
-    rs_job *job; // NULL once the agent has answered for it
-    bool parked;
+    rs_job *job; // NULL while it is idle, and once the agent has answered for its request
+    bool parked; // it waits in a checkpoint for its job to get a worker again
     size_t reply_size;
+    const char *reply_fault; // why some of the reply was left out, or NULL
     rs_outbox outbox;
     uint8_t payload[RS_MAX_PAYLOAD], reply[RS_MAX_PAYLOAD];
 } runner;
 
+// What the threads share, under `lock`.
 struct runtime {
     rs_agent agent;
     rs_io io;
     const rs_handler *handlers;
     pthread_mutex_t *lock;
-    int doorbell;
+    int doorbell; // an eventfd, which wakes one idle thread
     bool closing;
-    double last_read;
-    uint32_t aside; // threads that are inside a handler, but hold no worker
+    double last_read; // of the sockets, by a checkpoint
+    uint32_t aside;   // threads that are inside a handler, but hold no worker
     uint32_t runner_count;
     runner *runners;
 };
@@ -62,13 +66,14 @@ static int add_runner(runtime *self) {
     return 0;
 }
 
-static void enter(runtime *self, rs_outbox *outbox) {
+// Takes the lock. What the agent then sends goes to this thread's `outbox`.
+static void lock_agent(runtime *self, rs_outbox *outbox) {
     pthread_mutex_lock(self->lock);
     self->io.out = outbox;
 }
 
-// Sending is the slowest step, so each thread does its own, outside the lock.
-static void leave(runtime *self) {
+// Releases the lock, and then sends. Sending is the slowest step, so each thread does its own.
+static void unlock_agent(runtime *self) {
     rs_outbox *outbox = self->io.out;
     pthread_mutex_unlock(self->lock);
     rs_outbox_flush(outbox);
@@ -76,8 +81,9 @@ static void leave(runtime *self) {
 
 static void ring(runtime *self) { eventfd_write(self->doorbell, 1); }
 
-// Finds threads for the jobs that hold workers. `taker` takes the first.
-static void settle(runtime *self, runner *taker) {
+// Sees that every job with a worker has a thread. A parked one is woken, `taker` takes the first
+// new job if it is idle, and an idle thread is called for any others.
+static void assign_threads(runtime *self, runner *taker) {
     bool unowned = false;
     rs_link *running = &self->agent.workers.running;
     for (rs_link *at = running->next; at != running; at = at->next) {
@@ -112,22 +118,22 @@ static void receive(void *agent, uint32_t owner, rs_packet *packet, double now) 
     rs_agent_receive(agent, packet, now);
 }
 
-// To the end, since a socket wakes a thread only when something new arrives.
+// Reads until the socket is empty, since it wakes a thread only when something new arrives.
 static void read_socket(runtime *self, int socket) {
-    for (int batch = 0; rs_io_drain(&self->io, socket, 0, receive, &self->agent) == RS_BATCH;)
-        if (++batch == RS_BATCH) { // but a flood must not keep the lock for ever
-            ring(self);
+    for (int batch = 0; batch < RS_BATCH; batch++)
+        if (rs_io_drain(&self->io, socket, 0, receive, &self->agent) < RS_BATCH)
             return;
-        }
+    ring(self); // a flood must not keep the lock for ever, so another turn reads the rest
 }
 
 static void read_sockets(runtime *self) {
     const int32_t *sockets = self->agent.server->sockets;
     for (uint32_t i = 0; i < self->agent.settings->service_count; i++)
-        if (!i || sockets[i] != sockets[i - 1])
+        if (sockets[i] >= 0 && (i == 0 || sockets[i] != sockets[i - 1]))
             read_socket(self, sockets[i]);
 }
 
+// Runs the handler of this thread's job, without the lock.
 static racksched_code call_handler(runner *me) {
     runtime *self = me->home;
     const rs_record *record = rs_record_of(me->job);
@@ -144,10 +150,14 @@ static racksched_code call_handler(runner *me) {
         .step = header->step_index,
         .steps = header->step_count};
     me->reply_size = 0;
-    leave(self);
+    me->reply_fault = NULL;
+    unlock_agent(self);
     rs_forget_failure();
     racksched_code code = handler->run(&me->request, handler->context);
-    enter(self, &me->outbox);
+    // The handler may have ignored racksched_reply's code, but part of a reply is no success.
+    if (code == RACKSCHED_OK && me->reply_fault)
+        code = racksched_fail(me->reply_fault);
+    lock_agent(self, &me->outbox);
     return code;
 }
 
@@ -157,10 +167,12 @@ static void run_job(runner *me) {
         rs_now() < me->job->deadline ? call_handler(me) : RACKSCHED_DEADLINE_EXCEEDED;
     rs_job *job = me->job;
     me->job = NULL;
-    if (!job || self->closing) {
-        self->aside -= !job;
+    if (!job) { // it expired while it was preempted, and has been answered
+        self->aside--;
         return;
     }
+    if (self->closing)
+        return;
     double now = rs_now();
     if (code == RACKSCHED_OK) {
         rs_agent_finish(&self->agent, job, RS_OK, me->reply, me->reply_size, now);
@@ -174,20 +186,21 @@ static void run_job(runner *me) {
     }
 }
 
+// The main of each thread.
 static void *work(void *argument) {
     runner *me = argument;
     runtime *self = me->home;
-    enter(self, &me->outbox);
+    lock_agent(self, &me->outbox);
     while (!self->closing) {
-        settle(self, me);
+        assign_threads(self, me);
         if (me->job) {
             run_job(me);
             continue;
         }
-        leave(self);
+        unlock_agent(self);
         struct epoll_event event;
         int woken = epoll_wait(self->io.poller, &event, 1, -1);
-        enter(self, &me->outbox);
+        lock_agent(self, &me->outbox);
         if (woken < 1 || self->closing)
             continue;
         if (event.data.fd == self->doorbell)
@@ -195,26 +208,31 @@ static void *work(void *argument) {
         else
             read_socket(self, event.data.fd);
     }
-    ring(self); // for the next thread to go
-    leave(self);
+    ring(self); // so that the next thread sees that the server is closing
+    unlock_agent(self);
     return NULL;
 }
 
+#define QUOTED(text) #text
+#define DIGITS_OF(number) QUOTED(number)
+
 racksched_code racksched_reply(racksched_request *request, const void *bytes, size_t size) {
-    if (!request || (size && !bytes))
+    if (!request)
         return rs_fail(RACKSCHED_BAD_INPUT, "racksched_reply was given NULL");
     runner *me = RS_OWNER(request, runner, request);
-    size_t limit = (size_t)me->home->agent.server->room * RS_MAX_PACKETS;
-    if (size > limit - me->reply_size)
-        return rs_fail(RACKSCHED_BAD_INPUT, "the reply would be over the limit of %zu bytes",
-                       limit);
+    if (size && !bytes)
+        me->reply_fault = "racksched_reply was given NULL";
+    else if (size > sizeof me->reply - me->reply_size)
+        me->reply_fault = "the reply is over the limit of " DIGITS_OF(RS_MAX_PAYLOAD) " bytes";
+    if (me->reply_fault)
+        return rs_fail(RACKSCHED_BAD_INPUT, "%s", me->reply_fault);
     if (size)
         memcpy(me->reply + me->reply_size, bytes, size);
     me->reply_size += size;
     return RACKSCHED_OK;
 }
 
-// Whether there is a thread to take this one's place.
+// Whether a thread can take this one's place, if one is needed. It may start a new one for that.
 static bool can_step_aside(runtime *self) {
     bool anyone_waits = false;
     for (unsigned queue = 0; queue < self->agent.settings->queue_count; queue++)
@@ -224,19 +242,20 @@ static bool can_step_aside(runtime *self) {
     return self->aside < MAX_PREEMPTED && !add_runner(self);
 }
 
+// Preempts this thread's job if its turn is over, and waits until it has a worker again.
 static void yield_if_due(runner *me, double now) {
     runtime *self = me->home;
     if (now - self->last_read >= BETWEEN_READS) {
         self->last_read = now;
         read_sockets(self);
-        settle(self, NULL);
+        assign_threads(self, NULL);
     }
     if (!rs_workers_should_yield(&self->agent.workers, me->job, now) || !can_step_aside(self))
         return;
     me->parked = true;
     self->aside++;
     rs_agent_preempt(&self->agent, me->job, now);
-    settle(self, NULL);
+    assign_threads(self, NULL);
     rs_outbox_flush(&me->outbox);
     while (me->parked && !self->closing)
         pthread_cond_wait(&me->resumed, self->lock);
@@ -248,32 +267,36 @@ racksched_code racksched_checkpoint(racksched_request *request) {
         return rs_fail(RACKSCHED_BAD_INPUT, "racksched_checkpoint was given NULL");
     runner *me = RS_OWNER(request, runner, request);
     runtime *self = me->home;
-    enter(self, &me->outbox);
+    lock_agent(self, &me->outbox);
     if (me->job && !self->closing)
         yield_if_due(me, rs_now());
     bool wanted = me->job && !self->closing && rs_now() < me->job->deadline;
-    leave(self);
+    unlock_agent(self);
     return wanted ? RACKSCHED_OK : rs_fail(RACKSCHED_DEADLINE_EXCEEDED, "the caller has gone");
 }
 
+// Sends heartbeats and expires requests until the server is to stop. Gives 0 or an errno.
 static int keep_house(runtime *self, const rs_control *control) {
     rs_agent *agent = &self->agent;
     while (!RS_IS_SET(control->stop) && !agent->journal.error) {
         double now = rs_now();
-        if (RS_IS_SET(control->leave) && isinf(agent->leaving_since))
+        if (RS_IS_SET(control->leave))
             rs_agent_leave(agent, now);
         if (rs_agent_has_left(agent, now))
             break;
         double nap = fmin(rs_agent_tick(agent, now) - now, HOUSEKEEPING);
-        settle(self, NULL);
-        leave(self);
+        assign_threads(self, NULL);
+        unlock_agent(self);
         nanosleep(&(struct timespec){.tv_nsec = (long)(fmax(nap, 0) * 1e9)}, NULL);
-        enter(self, &self->io.own_outbox);
+        lock_agent(self, &self->io.own_outbox);
     }
     return agent->journal.error;
 }
 
 static int watch(runtime *self, int file) {
+    if (file < 0)
+        return 0;
+    // Edge-triggered, so that a packet wakes one idle thread and not all of them.
     struct epoll_event event = {EPOLLIN | EPOLLET, {.fd = file}};
     return epoll_ctl(self->io.poller, EPOLL_CTL_ADD, file, &event) && errno != EEXIST ? errno : 0;
 }
