@@ -1,139 +1,126 @@
+"""`racksched simulate`: models one rack, and prints its latencies or its max load."""
+
 import argparse
-from collections.abc import Sequence
-from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from racksched.cli import options
-from racksched.cli.display import note, print_json, print_table, progress
-from racksched.cli.workloads import print_workloads, workloads_json
-from racksched.errors import require_extra
-from racksched.experiments.trace import check_trace_path, trace_file
-from racksched.model.rack import BASELINES, DISCIPLINES, Rack
-from racksched.rackfile import load_rack
-from racksched.rackfile.kinds import choice, integer, microseconds, number
-from racksched.simulator.settings import MAX_LOSS, RANGES, Settings
-from racksched.simulator.traffic import at_load
+from racksched.cli import experiment_options, options
+from racksched.cli.display import note, print_json, print_table
+from racksched.cli.workloads import print_workloads
+from racksched.errors import InputError
+from racksched.experiments import api, over_time, saving
+from racksched.experiments.inputs import Parameters, shape_of
+from racksched.experiments.tables import TOGETHER
+from racksched.model.rack import Rack
+from racksched.model.trace import Window
+from racksched.simulator.settings import Settings
 
 if TYPE_CHECKING:
-    from racksched.simulator.results import Result, Summary
-
-# With fewer, the warm-up is over before the workers have filled up.
-_SETTLED_REQUESTS_PER_WORKER = 100
-_MODEL_FLAGS = {
-    "loss": (number(0, MAX_LOSS), "the chance that each link drops a packet"),
-    "clients": (integer(*RANGES["clients"]), "clients of the client baseline"),
-    "jbsq_bound": (integer(*RANGES["jbsq_bound"]), "requests that jbsq lets a worker hold"),
-}
+    from racksched.experiments.simulation import Simulation
+    from racksched.simulator.results import Summary
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     options.add_rack_options(parser)
     options.add_traffic_options(parser)
-    add_requests_option(parser, Settings.requests)
-    add_model_options(parser)
+    experiment_options.add_model_options(parser, Settings.requests)
+    experiment_options.add_jobs_option(parser)
     options.add_trace_option(parser)
     parser.add_argument(
         "--find-max-load",
         action="store_true",
-        help="search for the highest load whose p99 is within 1.2 times an idle rack's",
+        help="search for the highest load that meets --slo, or else whose p99 is within 1.2 times "
+        "an idle rack's; --slo with no --load or --rate does this too",
     )
+    add_plot_option(parser)
 
 
-def add_requests_option(parser: argparse.ArgumentParser, default: int) -> None:
+def add_plot_option(parser: argparse.ArgumentParser) -> None:
+    """Add --plot, for a run over time, and the flags that go with it."""
     parser.add_argument(
-        "--requests",
-        type=options.checked(integer(*RANGES["requests"])),
-        default=default,
-        help=f"for each point; the first tenth is warm-up ({default})",
+        "--plot",
+        type=Path,
+        help="draw latency and each server's load over time to a .png, .svg or .pdf; "
+        "the CSV goes beside it",
     )
+    experiment_options.add_picture_options(parser)
 
 
-def add_model_options(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = f"The simulator also has these policies, as baselines: {', '.join(BASELINES)}."
-    for name, (kind, meaning) in _MODEL_FLAGS.items():
-        default = getattr(Settings, name)
-        parser.add_argument(
-            f"--{name.replace('_', '-')}",
-            type=options.checked(kind),
-            default=default,
-            help=f"{meaning} ({default:g})",
-        )
-    parser.add_argument(
-        "--link-delay-us",
-        type=options.checked(microseconds("0us")),
-        help="one way, between the switch and a server (5)",
-    )
-    parser.add_argument(
-        "--discipline", type=options.checked(choice(DISCIPLINES)), help=", ".join(DISCIPLINES)
-    )
-    parser.add_argument(
-        "--quantum-us",
-        type=options.checked(microseconds()),
-        help="how long a request runs before it yields (250; 25 for processor-sharing)",
-    )
+def check_plot(args: argparse.Namespace) -> None:
+    """Raise `InputError` if --plot could not be written when the run is over."""
+    if not args.plot:
+        return
+    saving.check_picture(args.plot, named=True, force=args.force)
+    if args.trace and args.trace.resolve() == args.plot.with_suffix(".csv").resolve():
+        raise InputError(f"--plot saves its points to {args.trace}; give --trace another name")
 
 
-def settings_from(args: argparse.Namespace) -> Settings:
-    return Settings(**{name: getattr(args, name) for name in ("requests", "seed", *_MODEL_FLAGS)})
-
-
-def model_rack_from(args: argparse.Namespace, without: Sequence[str] = ()) -> Rack:
-    rack = options.rack_with(
-        options.description_from(args),
-        {options.full_name(k): v for k, v in options.keys_from(args).items()},
-        without,
-    )
-    if args.link_delay_us is not None:
-        rack = replace(rack, link_delay_us=args.link_delay_us)
-    scheduler = rack.scheduler
-    if args.discipline not in (None, scheduler.discipline):
-        usual = load_rack(servers=1, scheduler={"discipline": args.discipline}).scheduler
-        scheduler = replace(usual, max_queue=scheduler.max_queue)
-    quantum_us = args.quantum_us or scheduler.quantum_us
-    return replace(rack, scheduler=replace(scheduler, quantum_us=quantum_us))
-
-
-def warn_if_short(rack: Rack, settings: Settings) -> None:
-    if settings.requests < (enough := _SETTLED_REQUESTS_PER_WORKER * rack.workers):
-        note(f"{rack.workers} workers may not settle in so short a run; use --requests {enough}")
+def save_plot(
+    args: argparse.Namespace, rack: Rack, windows: list[Window], parameters: Parameters, how: str
+) -> dict[str, str]:
+    """Draw --plot and save its points, and return their paths under their JSON keys."""
+    title, kind = f"{rack.policy} on {shape_of(rack)} ({how})", saving.kind_of(args.plot)
+    image = over_time.picture_of(windows, rack, title, kind, args.xlim, args.ylim)
+    return saving.save_picture(args.plot, image, over_time.rows_of(windows, parameters))
 
 
 def run(args: argparse.Namespace) -> int:
-    rack, settings = model_rack_from(args), settings_from(args)
-    if args.trace:
-        check_trace_path(args.trace)
-    require_extra("numba", "simulator")
-    from racksched.simulator.run import find_max_load, simulate
-
-    warn_if_short(rack, settings)
-    with progress(f"Simulating {rack.policy}", 1) as update:
-        found = find_max_load(rack, settings, update) if args.find_max_load else None
-        if args.trace:
-            traced = at_load(rack, found.result.load) if found else rack
-            with trace_file(args.trace) as add:
-                result = simulate(traced, settings, update, trace=add)
-        else:
-            result = found.result if found else simulate(rack, settings, update)
-    print_workloads(rack, args.json)
+    """Simulate the rack and print the result. Returns the exit status."""
+    check_plot(args)
+    with experiment_options.working("Simulating") as update:
+        result = api.simulate(
+            options.description_from(args),
+            find_max_load=args.find_max_load,
+            trace=args.trace,
+            force=args.force,
+            progress=update,
+            **experiment_options.keywords_from(args),
+        )
+        files = {}
+        if args.plot:
+            first_seed = result.parameters | {"seeds": 1}
+            files = save_plot(args, result.rack, result.timeline, first_seed, "simulated")
+    print_workloads(result.rack, args.json, warn=False)
     if args.json:
-        given = {"policy": rack.policy, "seed": settings.seed, "workloads": workloads_json(rack)}
-        print_json(given | (found or result).to_json())
+        print_json(result.to_json() | files)
     else:
-        if found:
-            print(f"Max load {found.max_load:.3f}: p99 stays within {found.limit_us:.1f} µs\n")
-        _print(rack, result)
+        _print_max_load(result)
+        _print_figures(result)
+        _print_verdicts(result)
+        if files:
+            print(f"wrote {' and '.join(files.values())}")
+    experiment_options.print_warnings(result.warnings)
     if result.overloaded:
         note("the rack is overloaded, so these latencies are not steady ones; lower --load")
     return 0
 
 
-def _print(rack: Rack, result: "Result") -> None:
+def _print_max_load(result: "Simulation") -> None:
+    if result.max_load is None:
+        return
+    limits = " and ".join(map(str, result.slos)) or f"p99 stays within {result.limit_us:.1f} µs"
+    if not result.max_load:
+        print(f"Max load 0.000: there is no load at which {limits}")
+        print(f"An idle rack's p99 is {result.idle_p99_us:.1f} µs.\n")
+        return
+    print(f"Max load {result.max_load:.3f}: {limits}")
+    spread = ""
+    if result.max_load_interval:
+        low, high = result.max_load_interval
+        spread = f"; over {result.seeds} seeds, the load's 95% interval is {low:.3f} to {high:.3f}"
+    print(f"That is {result.max_rate_rps:,.0f} requests a second{spread}.\n")
+
+
+def _print_figures(result: "Simulation") -> None:
+    rack = result.rack
     parts: list[tuple[str, Summary]] = list(result.classes.items())
-    if parts[1:]:
-        parts.append(("(together)", result))
+    if len(parts) > 1:
+        parts.append((TOGETHER, result))
+    repeats = f"; means of {result.seeds} seeds, with intervals across them"
     print_table(
         f"Simulated: {rack.policy}, {len(rack.servers)} servers, {rack.workers} workers, "
-        f"load {result.load:.3g}",
+        f"load {result.load:.3g}{repeats if result.seeds > 1 else ''}",
         (
             *("traffic", "requests/s", "p50 µs", "p90 µs", "p99 µs", "95% interval", "p99.9 µs"),
             *("refused", "overloaded"),
@@ -157,3 +144,12 @@ def _print(rack: Rack, result: "Result") -> None:
         print(f"retries for each request: {result.retries_per_request:.3f}; lost: {result.lost}")
         if result.first_try_p99_us:
             print(f"p99 of the requests that lost no packet: {result.first_try_p99_us:.1f} µs")
+
+
+def _print_verdicts(result: "Simulation") -> None:
+    for verdict in result.slos:
+        measured = f"{verdict.measured_us:,.1f} µs" if verdict.measured_us else "unknown"
+        outcome = "meets" if verdict.met else "misses"
+        print(
+            f"{verdict.subject} is {measured}, and {outcome} its limit of {verdict.limit_us:,g} µs"
+        )

@@ -10,6 +10,7 @@ from racksched.model.arrivals import Arrivals, Bursts, ClosedLoop, Profile, Repl
 from racksched.model.rack import Rack, Traffic
 from racksched.readers.arrivals import ArrivalFile
 from racksched.simulator.settings import Settings
+from racksched.simulator.traffic import expected_arrivals
 
 Parameters = dict[str, object]
 # With fewer, the warm-up is over before the workers have filled up.
@@ -45,12 +46,17 @@ def parameters_of(rack: Rack, settings: Settings, seeds: int = 1) -> Parameters:
         "workload": _one_or_each(each.workload.name for each in rack.traffic),
         "arrivals": _one_or_each(name_of_arrivals(each.arrivals) for each in rack.traffic),
         "events": len(rack.events),
+        **{f"parameters.{name}": value for name, value in rack.parameters},
         "loss": settings.loss,
-        "requests": settings.requests,
+        "requests": expected_arrivals(rack, settings) if _replays(rack) else settings.requests,
         "seed": settings.seed,
         "seeds": seeds,
         "version": __version__,
     }
+
+
+def _replays(rack: Rack) -> bool:
+    return any(isinstance(each.arrivals, Replay) for each in rack.traffic)
 
 
 def _one_or_each(values: Iterable[object]) -> object:
@@ -120,7 +126,7 @@ def file_warnings(rack: Rack) -> list[str]:
 
 def short_run_warnings(rack: Rack, settings: Settings) -> list[str]:
     """Warnings that a simulation is too short for what is asked of it."""
-    if any(isinstance(each.arrivals, Replay) for each in rack.traffic):
+    if _replays(rack):
         return []  # A replay is as long as its file.
     warnings = []
     if settings.requests < (enough := _SETTLED_REQUESTS_PER_WORKER * rack.workers):

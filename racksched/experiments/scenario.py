@@ -126,5 +126,4 @@ def settings_with(keys: Keys, usual_requests: int) -> Settings:
     given = {
         name: kind.parse(keys[key], key) for key, (name, kind) in SETTINGS.items() if key in keys
     }
-    settings = Settings(**{"requests": usual_requests} | given)
-    return replace(settings, replay_limit=given.get("requests"))
+    return replace(Settings(requests=usual_requests, replay_limit=given.get("requests")), **given)

@@ -1,33 +1,47 @@
-"""p99 against load, from the simulator or the testbed."""
+"""Latency against load or any other number, from the simulator or the testbed."""
 
-import csv
-import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from racksched.base.parallel import Progress
+from racksched.errors import InputError, unknown_name
+from racksched.experiments import inputs, tables
 from racksched.experiments.runners import Runner, task
+from racksched.experiments.scenario import Keys, loaded
+from racksched.experiments.seeds import combined, interval_of
+from racksched.experiments.slo import Slo, for_rack
+from racksched.experiments.study import Case, each_seed
 from racksched.model.rack import Rack
-from racksched.simulator.settings import Settings
-from racksched.simulator.traffic import at_load
 
 if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+    from racksched.experiments.plot import Limits, Panel
     from racksched.simulator.results import Result
     from racksched.testbed.run import RunOptions
 
-CSV_FORMAT = 1
 # Closer together where the curves turn upwards.
 LOADS = (
     *(percent / 100 for percent in range(10, 90, 5)),
     *(0.88, 0.9, 0.92, 0.94, 0.96, 0.98, 0.99),
 )
 TESTBED_LOADS = (0.3, 0.5, 0.7, 0.85)
+ALL_REQUESTS = "All requests"
+# Scripts may count on the places of a point's first columns, so new ones come after them.
+_RELEASED_COLUMNS = 10
+_PERCENTILE_IN = {"p50_us": 50.0, "p90_us": 90.0, "p99_us": 99.0, "p999_us": 99.9}
 
 
 @dataclass(frozen=True)
 class Point:
-    """Latencies are at the rack's own scale: the testbed's are divided by its time scale."""
+    """One run's figures, for all its requests or for one class.
+
+    `load` is always the whole rack's, since it is the place on the curve. Every other figure is
+    the point's own. Latencies are at the rack's own scale, so the testbed's are divided by its time
+    scale. `p99_low_us` and `p99_high_us` are the ends of p99's 95% interval.
+    """
 
     curve: str
     source: str
@@ -39,92 +53,239 @@ class Point:
     p99_low_us: float | None
     p99_high_us: float | None
     overloaded: bool
+    p90_us: float | None = None
+    p999_us: float | None = None
+    mean_us: float | None = None
+    meets_slo: bool | None = None  # None if no SLO was given
+    parameters: inputs.Parameters = field(default_factory=dict)
+    classes: dict[str, "Point"] = field(default_factory=dict)
+
+    def figures(self) -> tables.Row:
+        """Its own figures, by column."""
+        return tables.flattened({each.name: getattr(self, each.name) for each in fields(self)})
+
+    def row(self, traffic: str, panel: str | None = None) -> tables.Row:
+        """Its row in a table, for the class called `traffic`."""
+        figures = self.figures()
+        released = {key: figures.pop(key) for key in list(figures)[:_RELEASED_COLUMNS]}
+        placed = {"panel": panel} if panel else {}
+        return released | placed | {"class": traffic} | figures | self.parameters
+
+    def to_json(self) -> dict[str, Any]:
+        """Its entry in `sweep --json`."""
+        classes = {name: each.figures() for name, each in self.classes.items()}
+        return self.figures() | self.parameters | {"classes": classes}
+
+    @property
+    def traffic(self) -> str:
+        """What the column `class` calls all its requests."""
+        return next(iter(self.classes)) if len(self.classes) == 1 else tables.TOGETHER
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """What `racksched.sweep` returns: a point for each policy, load and varied value."""
+
+    format: ClassVar[int] = 1
+    points: tuple[Point, ...]
+    axis: str  # the column that the curves run along
+    slos: tuple[Slo, ...]
+    seed: int
+    seeds: int
+    version: str
+    workloads: dict[str, dict[str, Any]]
+    warnings: tuple[str, ...]
+    rack: Rack  # of the first curve
+
+    def __repr__(self) -> str:
+        curves = list(dict.fromkeys(point.curve for point in self.points))
+        return f"Sweep({len(self.points)} points along {self.axis}, curves={curves})"
+
+    def rows(self, by_panel: bool = False) -> list[tables.Row]:
+        """A row for each point, and then for each class of it if there are several.
+
+        A class's rows are told from the whole's by `panel` if `by_panel`, and else by `curve`.
+        """
+        rows = [p.row(p.traffic, ALL_REQUESTS if by_panel else None) for p in self.points]
+        for name in self.classes:
+            for point in self.points_of(name):
+                if by_panel:
+                    rows.append(point.row(name, panel=name))
+                else:
+                    rows.append(replace(point, curve=f"{point.curve}: {name}").row(name))
+        return rows
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return the rows of the sweep's CSV."""
+        return tables.to_frame(self.rows())
+
+    def to_json(self) -> dict[str, Any]:
+        """Return what `sweep --json` prints, but for the names of its files."""
+        plain = ("format", "axis", "seed", "seeds", "version", "workloads", "warnings")
+        points = [point.to_json() for point in self.points]
+        return {key: getattr(self, key) for key in plain} | {"points": points}
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        x: str | None = None,
+        y: str = "p99_us",
+        traffic: str | None = None,
+        xlim: "Limits | None" = None,
+        ylim: "Limits | None" = None,
+    ) -> "Axes":
+        """Draw the column `y` against `x`, for one class or all requests, and return the axes."""
+        from racksched.experiments.plot import draw_on
+
+        return draw_on(ax, self._panel(traffic or "", traffic, x, y, ylim).within(xlim, ylim))
+
+    def panels(self, title: str, y: str, ylim: "Limits | None") -> "list[Panel]":
+        """A panel for all requests, under `title`, and one for each class if there are several."""
+        own = [self._panel(name, name, None, y, ylim) for name in self.classes]
+        return [self._panel(title, None, None, y, ylim), *own]
+
+    @property
+    def classes(self) -> list[str]:
+        """The names of the classes of traffic, or none if there is only one."""
+        names = list(dict.fromkeys(name for point in self.points for name in point.classes))
+        return names if len(names) > 1 else []
+
+    def points_of(self, traffic: str | None) -> list[Point]:
+        """The points of one class, or of all requests. Raises `InputError` if it is unknown."""
+        if traffic is None:
+            return list(self.points)
+        found = [
+            replace(point.classes[traffic], parameters=point.parameters)
+            for point in self.points
+            if traffic in point.classes
+        ]
+        if not found:
+            raise InputError(unknown_name("class", traffic, self.points[0].classes))
+        return found
+
+    def _panel(
+        self, title: str, traffic: str | None, x: str | None, y: str, ylim: "Limits | None"
+    ) -> "Panel":
+        from racksched.experiments.plot import latency_panel
+
+        drawn = (traffic, _PERCENTILE_IN.get(y))
+        limit = next((s.limit_us for s in self.slos if (s.traffic, s.percentile) == drawn), None)
+        top = (ylim and ylim[1]) or 1.5 * (limit or 0)
+        panel = latency_panel(title, self.points_of(traffic), x or self.axis, y, top)
+        return replace(panel, limit=limit)
 
 
 def point_of(curve: str, result: "Result", traffic: str | None = None) -> Point:
-    """Of one class of traffic, or of all. Under loss the p99 of all is that of first tries."""
+    """The point of one class, or of all. Under loss, the p99 of all is that of first tries."""
     part = result.classes[traffic] if traffic else result
     p99 = part.p99_us if traffic else result.first_try_p99_us
     interval = part.p99_interval_us if traffic else result.first_try_p99_interval_us
     low, high = interval or (None, None)
+    classes = {} if traffic else {name: point_of(curve, result, name) for name in result.classes}
     return Point(
         curve=curve,
         source="simulator",
         load=result.load,
-        offered_rps=result.offered_rps,
+        offered_rps=part.offered_rps,
         throughput_rps=part.throughput_rps,
         p50_us=part.p50_us,
         p99_us=p99,
         p99_low_us=low,
         p99_high_us=high,
         overloaded=part.overloaded,
+        p90_us=part.p90_us,
+        p999_us=part.p999_us,
+        mean_us=part.mean_us,
+        classes=classes,
     )
 
 
-def class_points(results: Mapping[tuple[str, float], "Result"]) -> dict[str, list[Point]]:
-    names = next(iter(results.values())).classes
-    return {n: [point_of(curve, each, n) for (curve, _), each in results.items()] for n in names}
-
-
-def simulate_loads(
-    racks: Mapping[str, Rack],
-    loads: Sequence[float],
-    settings: Settings,
+def simulate_points(
+    cases: Sequence[Case],
+    loads: Sequence[Keys],
+    axis: str,
+    slos: Sequence[Slo],
+    seeds: int,
     runner: Runner,
     tell: Progress,
-) -> dict[tuple[str, float], "Result"]:
+) -> list[Point]:
+    """Simulate each case at each of `loads`, which are keys that give a load or a rate."""
+    from racksched.experiments.max_load import measuring, meets
     from racksched.simulator.run import simulate
 
+    spots = [(case, loaded(case.rack, load)) for case in cases for load in loads]
+    limits = [for_rack(slos, rack) for _, rack in spots]
     tasks = {
-        (name, load): task(simulate, at_load(rack, load), settings)
-        for name, rack in racks.items()
-        for load in loads
+        (number, settings.seed): task(simulate, rack, settings)
+        for number, (case, rack) in enumerate(spots)
+        for settings in each_seed(measuring(case.settings, slos), seeds)
     }
-    return runner.run(tasks, tell)
-
-
-def sweep_testbed(
-    racks: Sequence[Rack],
-    loads: Sequence[float],
-    options: "RunOptions",
-    tell: Progress,
-) -> list[Point]:
-    """One run at a time, since runs that shared the cores would slow each other."""
-    from racksched.codegen.plan import plan_for
-    from racksched.testbed.run import run_rack
-
-    for rack in racks:
-        plan_for(rack)  # refuses a baseline before the first run, not after it
-    points: list[Point] = []
-    for rack in racks:
-        for load in loads:
-            loaded = at_load(rack, load)
-            figures = run_rack(loaded, options).to_json()
-            scale = figures["time_scale"]
-            p50, p99 = (figures[key] and figures[key] / scale for key in ("p50_us", "p99_us"))
-            points.append(
-                Point(
-                    curve=rack.policy,
-                    source=figures["switch"],
-                    load=load,
-                    offered_rps=sum(loaded.rate_rps(each) for each in loaded.traffic),
-                    throughput_rps=figures["completed"] * scale / options.duration,
-                    p50_us=p50,
-                    p99_us=p99,
-                    p99_low_us=None,
-                    p99_high_us=None,
-                    overloaded=load >= 1 or bool(figures["refused"] or figures["lost"]),
-                )
-            )
-            tell(len(points) / (len(racks) * len(loads)))
+    results = runner.run(tasks, tell)
+    points = []
+    for number, (case, _) in enumerate(spots):
+        result = combined([results[number, each.seed] for each in each_seed(case.settings, seeds)])
+        met = all(meets(result, slo) for slo in limits[number]) if slos else None
+        point = point_of(case.label_without(axis), result)
+        points.append(replace(point, meets_slo=met, parameters=case.parameters(seeds)))
     return points
 
 
-def to_csv(rows: Sequence[Mapping[str, object]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["format", *rows[0]])
-    for row in rows:
-        cells = (round(cell, 4) if isinstance(cell, float) else cell for cell in row.values())
-        writer.writerow([CSV_FORMAT, *cells])
-    return text.getvalue()
+def measure_points(
+    cases: Sequence[Case],
+    loads: Sequence[Keys],
+    axis: str,
+    seeds: int,
+    options: "RunOptions",
+    tell: Progress,
+) -> list[Point]:
+    """Run each point on the testbed, one at a time, since runs that shared cores would be slow."""
+    from racksched.codegen.plan import plan_for
+    from racksched.testbed.run import run_rack
+
+    for case in cases:
+        plan_for(case.rack)  # This refuses a baseline before the first run, and not after it.
+    spots = [(case, loaded(case.rack, load)) for case in cases for load in loads]
+    points: list[Point] = []
+    for case, rack in spots:
+        runs = []
+        for settings in each_seed(case.settings, seeds):
+            figures = run_rack(rack, replace(options, seed=settings.seed)).to_json()
+            runs.append(_measured(case.label_without(axis), rack, figures, options.duration))
+            tell((len(points) + len(runs) / seeds) / len(spots))
+        parameters = case.parameters(seeds) | {"requests": None, "duration_s": options.duration}
+        points.append(replace(_across_seeds(runs), parameters=parameters))
+    return points
+
+
+def _measured(curve: str, rack: Rack, figures: Mapping[str, Any], duration: float) -> Point:
+    scale, load = figures["time_scale"], round(sum(each.load for each in rack.traffic), 9)
+
+    def point(own: Mapping[str, Any], offered_rps: float) -> Point:
+        def unstretched(key: str) -> float | None:
+            return own[key] / scale if own.get(key) else None
+
+        return Point(
+            curve=curve,
+            source=figures["switch"],
+            load=load,
+            offered_rps=offered_rps,
+            throughput_rps=own["completed"] * scale / duration,
+            p50_us=unstretched("p50_us"),
+            p99_us=unstretched("p99_us"),
+            p99_low_us=None,
+            p99_high_us=None,
+            overloaded=load >= 1 or bool(own["refused"] or own["lost"]),
+            p90_us=unstretched("p90_us"),
+            p999_us=unstretched("p999_us"),
+            mean_us=unstretched("mean_us"),
+        )
+
+    classes = {t.name: point(figures["classes"][t.name], rack.rate_rps(t)) for t in rack.traffic}
+    return replace(point(figures, sum(map(rack.rate_rps, rack.traffic))), classes=classes)
+
+
+def _across_seeds(runs: Sequence[Point]) -> Point:
+    low, high = interval_of([run.p99_us for run in runs]) or (None, None)
+    classes = {name: _across_seeds([run.classes[name] for run in runs]) for name in runs[0].classes}
+    return replace(combined(runs), p99_low_us=low, p99_high_us=high, classes=classes)

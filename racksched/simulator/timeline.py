@@ -4,13 +4,13 @@ Pass a `Recorder` to `run.simulate`, which pauses the model at the end of each w
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from racksched.errors import InputError
 from racksched.model.arrivals import SECOND_US
 from racksched.model.rack import Rack
+from racksched.model.trace import Window
 from racksched.simulator.histogram import COARSENESS, quantile
 from racksched.simulator.layout import server_names
 from racksched.simulator.settings import Settings
@@ -19,20 +19,6 @@ from racksched.simulator.traffic import expected_length_us
 
 _USUAL_WINDOWS = 100
 MAX_WINDOWS = 10_000
-
-
-@dataclass(frozen=True)
-class Window:
-    """What happened between two times. A request counts in the window in which it ended."""
-
-    start_us: float
-    end_us: float
-    completed: int
-    failed: int  # refused or lost
-    throughput_rps: float
-    p50_us: float | None  # None if no request was completed
-    p99_us: float | None
-    outstanding: dict[str, float]  # the mean of each server's requests; `global` has no servers
 
 
 class Recorder:

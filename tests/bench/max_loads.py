@@ -1,9 +1,7 @@
 """Max loads against an independent model's and the ideal, and the table for the docs."""
 
-from racksched.experiments.compare import compare
-from racksched.experiments.runners import Cores
-from racksched.simulator.run import find_max_load
-from racksched.simulator.settings import Settings
+from racksched import compare
+from racksched.experiments.max_load import find_max_load
 from tests.bench.targets import check, finish
 from tests.simulator.racks import EQUAL, EXP, HALF_LONG, INDEPENDENT, MOSTLY_SHORT, UNEQUAL, rack
 
@@ -35,8 +33,7 @@ def label(workers, workload, delay=5, loss=0):
 
 
 def search(workers, workload, delay=5, loss=0):
-    racks = {name: rack(workers, workload, link_delay=delay, policy=name) for name in COLUMNS}
-    return compare(racks, racks["global"], Settings(loss=loss), Cores(), lambda _: None)
+    return compare(rack(workers, workload, link_delay=delay), policies=COLUMNS, loss=loss)
 
 
 table, counted = [], {}

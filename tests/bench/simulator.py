@@ -16,7 +16,11 @@ STATEFUL = ROOT / "examples/last-idle.p4.j2"
 MEASURE = """
 import sys, time
 from racksched import load_rack
-from racksched.simulator.run import find_max_load, simulate
+from racksched.simulator.run import simulate
+try:
+    from racksched.experiments.max_load import find_max_load
+except ImportError:  # A release kept it elsewhere.
+    from racksched.simulator.run import find_max_load
 from racksched.simulator.settings import Settings
 for line in sys.stdin:
     wanted, policy = line.rstrip().split(" ", 1)

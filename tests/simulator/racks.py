@@ -4,8 +4,9 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 from racksched import load_rack
+from racksched.experiments.max_load import find_max_load
 from racksched.model.arrivals import Replay
-from racksched.simulator.run import find_max_load, simulate
+from racksched.simulator.run import simulate
 from racksched.simulator.settings import Settings
 
 EXP = "exp(50)"

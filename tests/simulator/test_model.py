@@ -4,10 +4,11 @@ import pytest
 
 from racksched import InputError
 from racksched.base.parallel import run_all
+from racksched.experiments.max_load import find_max_load
 from racksched.model.rack import BASELINES, POLICIES
 from racksched.simulator.engine import advance
 from racksched.simulator.program import module_for
-from racksched.simulator.run import find_max_load, simulate
+from racksched.simulator.run import simulate
 from racksched.simulator.settings import Settings
 from racksched.simulator.traffic import at_load, idle_p99_us
 from racksched.simulator.world import build_world

@@ -9,12 +9,9 @@ from functools import partial
 
 import pytest
 
-from racksched.experiments.runners import Cores, runner
-from racksched.experiments.sweep import simulate_loads
+import racksched
 from racksched.model.rack import BASELINES, POLICIES
-from racksched.simulator.settings import Settings
-from tests.simulator.racks import rack
-from tests.simulator.test_commands import SMALL, rows_of
+from tests.experiments.test_commands import SMALL, rows_of
 from tests.support.tools import ROOT
 
 ALWAYS_THE_FIRST = """control Policy(in headers_t hdr, in metadata_t meta, inout server_t choice) {
@@ -70,6 +67,39 @@ def test_a_racks_own_template_is_compared_and_each_class_is_drawn(command, tmp_p
     assert [*compared(command, "rack.yaml", *flags)["policies"]] == ["random", "threshold"]
     drawn = {(row["panel"], row["curve"]) for row in rows_of(tmp_path / "curves.csv")}
     assert drawn == {(p, c) for p in ("All requests", "a", "b") for c in ("random", "threshold")}
+    # Both classes offer the same work, so the one with shorter requests has four fifths of them.
+    half = {r["panel"]: r for r in rows_of(tmp_path / "curves.csv") if r["load"] == "0.5"}
+    assert [float(row["offered_rps"]) for row in half.values()] == [175_000, 140_000, 35_000]
+
+
+@pytest.mark.parametrize(
+    ("calls", "target", "runs"),
+    [("take();", "tofino", "unchecked"), ("take(); remember();", "tofino", "no")],
+)
+def test_a_tofino_is_said_to_run_only_what_was_checked(command, tmp_path, calls, target, runs):
+    text = (ROOT / "examples/last-idle.p4.j2").read_text().replace("take();", calls)
+    (tmp_path / "mine.p4.j2").write_text(text)
+    (tmp_path / "rack.yaml").write_text(f"servers: 4\nswitch: {{target: {target}}}\n")
+    out = command("compare", "rack.yaml", "--policies", "mine.p4.j2", "--requests", 5000)[1]
+    assert next(line for line in out.splitlines() if line.startswith("mine ")).split()[-1] == runs
+    assert "your switch can run is mine" not in out
+
+
+def test_a_trace_replays_as_it_is_with_its_classes_and_its_latencies(command, tmp_path):
+    (tmp_path / "rack.yaml").write_text(
+        "servers: 1\ntraffic: [{name: a, arrivals: bursts}, {name: b, workload: exp(200)}]\n"
+    )
+    first = json.loads(
+        command("simulate", "rack.yaml", *SMALL[2:], "--trace", "t.csv", "--json")[1]
+    )
+    for rack in (("rack.yaml",), ("--servers", 1)):
+        status, out, notes = command("simulate", *rack, "--arrivals", "t.csv", "--json")
+        again = json.loads(out)
+        assert (status, "warning" in notes) == (0, False)
+        assert again["workloads"]["b"]["arrivals"]["service_column"] == "service_us"
+        for name, figures in first["classes"].items():
+            for key in ("completed", "mean_us", "p99_us"):
+                assert again["classes"][name][key] == pytest.approx(figures[key], rel=0.002)
 
 
 def test_a_trace_has_a_row_for_each_request_and_leaves_the_result_alone(command, tmp_path):
@@ -102,9 +132,14 @@ def test_a_trace_replaces_only_a_trace(command, tmp_path):
 def test_a_cluster_gives_the_same_figures_even_if_a_worker_is_killed(command, tmp_path):
     distributed = pytest.importorskip("distributed")
     (policy := tmp_path / "mine.p4.j2").write_text((ROOT / "examples/last-idle.p4.j2").read_text())
-    racks = {"mine": rack(policy=policy), "random": rack(policy="random")}
-    sweep = partial(simulate_loads, racks, [n / 20 for n in range(1, 13)], Settings(requests=10**5))
-    alone = sweep(Cores(), lambda _: None)
+    sweep = partial(
+        racksched.sweep,
+        servers=8,
+        policies=[policy, "random"],
+        loads=[n / 20 for n in range(1, 13)],
+        requests=10**5,
+    )
+    alone = sweep().points
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **local) as cluster:
         victims = [cluster.workers[0].pid]
@@ -114,8 +149,8 @@ def test_a_cluster_gives_the_same_figures_even_if_a_worker_is_killed(command, tm
             if done > 0.2 and victims:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        with runner(None, cluster.scheduler_address) as remote:
-            assert sweep(remote, sabotage) == alone and not victims
+        assert sweep(cluster=cluster.scheduler_address, progress=sabotage).points == alone
+        assert not victims
         for words in (
             ("compare", *SMALL, "--policies", "idle-first"),
             ("sweep", *SMALL, "--loads", 0.5),

@@ -67,6 +67,17 @@ def test_people_are_told_of_overload_and_of_a_run_too_short_to_settle(command):
         (("compare", *SMALL, "--load", 0.5), "leave it out"),
         (("compare", *SMALL, "--policies", "nothing.p4.j2"), "nothing.p4.j2"),
         (("compare", *SMALL, "--jobs", 2, "--cluster", "127.0.0.1:1"), "--jobs is for this"),
+        (("simulate", *SMALL, "--slo", "fast"), "does not end in a duration"),
+        (("simulate", *SMALL, "--slo", "p100=1ms"), "p100 is out of range"),
+        (("simulate", *SMALL, "--slo", "put=1ms"), "unknown class 'put'"),
+        (("simulate", *SMALL, "--load", 0.5, "--rate", "1k"), "give only one"),
+        (("simulate", *SMALL, "--rate", "9M"), "can do 560,000 requests a second"),
+        (("simulate", *SMALL, "--plot", "a.png", "--trace", "a.csv"), "give --trace another"),
+        (("sweep", *SMALL, "--k", "2,9"), "--k: k: 9 is out of range"),
+        (("sweep", *SMALL, "--vary", "quantom=1,2"), "--vary: unknown key 'quantom'"),
+        (("sweep", *SMALL, "--k", 2, "--vary", "k=3,4"), "given twice"),
+        (("sweep", *SMALL, "--ylim", "5,1"), "is no range"),
+        (("compare", *SMALL, "--seeds", 0), "--seeds"),
         (("figures", "equal", "scale"), "did you mean 'scaling'"),
     ],
 )
@@ -88,6 +99,63 @@ def test_a_sweep_saves_a_plot_and_the_same_points_that_simulate_gives(command, t
     ]
     same = "--policy", "idle-first", "--load", 0.9, "--hand-backs", 1, "--json"
     assert float(rows[4]["p99_us"]) == json.loads(command("simulate", *SMALL, *same)[1])["p99_us"]
+
+
+def test_a_sweep_over_any_number_records_each_rows_parameters_and_class(command, tmp_path):
+    (tmp_path / "rack.yaml").write_text("traffic: [{name: a}, {name: b, workload: exp(200)}]\n")
+    flags = "--k", "2,3", "--link-delay-us", "5,0.05ms", "--rate", "70k", "--seed", 7
+    drawing = "--policies", "random,power-of-k", "--out", "p.pdf", "--ylim", "1ms"
+    result = json.loads(command("sweep", "rack.yaml", *SMALL, *flags, *drawing, "--json")[1])
+    assert result["axis"] == "link_delay_us"
+    assert (tmp_path / "p.pdf").read_bytes().startswith(b"%PDF")
+    rows = rows_of(tmp_path / "p.csv")
+    keys = "policy", "k", "link_delay_us", "class", "offered_rps", "seed"
+    assert sorted(tuple(row[key] for key in keys) for row in rows) == sorted(
+        (policy, k, delay, *traffic, "7")
+        for policy, k in (("random", "2"), ("power-of-k", "2"), ("power-of-k", "3"))
+        for delay in ("5", "50")
+        for traffic in (("(together)", "70000.0"), ("a", "56000.0"), ("b", "14000.0"))
+    )
+    near, far = (point["classes"]["a"]["p50_us"] for point in result["points"][:2])
+    assert far - near == pytest.approx(90, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("words", "theirs"),
+    [
+        (("sweep", *SMALL, "--policy", "random", "--load", 0.5), "sweep.png"),
+        (("sweep", *SMALL, "--policy", "random", "--load", 0.5, "--out", "a.svg"), "a.csv"),
+        (("simulate", *SMALL, "--plot", "a.svg"), "a.csv"),
+        (
+            ("figures", "priority", "--requests", 200, "--out", ".", "--format", "svg"),
+            "priority.svg",
+        ),
+    ],
+)
+def test_a_file_that_was_not_named_is_replaced_only_if_ours_or_forced(
+    command, tmp_path, words, theirs
+):
+    (tmp_path / theirs).write_text("mine\n")
+    status, _, notes = command(*words)
+    assert (status, "--force" in notes, (tmp_path / theirs).read_text()) == (2, True, "mine\n")
+    assert [command(*words, "--force")[0], command(*words)[0]] == [0, 0]
+
+
+@pytest.mark.parametrize("theirs", ["equal.csv", "equal-max-load.csv", "equal-knees.csv"])
+def test_figures_leaves_alone_every_table_that_is_not_ours(command, tmp_path, theirs):
+    (tmp_path / theirs).write_text("mine\n")
+    assert command("figures", "equal", "--out", ".")[0] == 2
+
+
+def test_an_unmarked_picture_is_ours_only_beside_a_releases_table(command, tmp_path):
+    from matplotlib.figure import Figure
+
+    words = "sweep", *SMALL, "--policy", "random", "--load", 0.5
+    Figure().savefig(tmp_path / "sweep.png")
+    (tmp_path / "sweep.csv").write_text("format,curve,source,load\n")
+    assert command(*words)[0] == 0
+    Figure().savefig(tmp_path / "sweep.png")
+    assert command(*words)[0] == 2
 
 
 def test_a_plot_never_shows_an_overloaded_point_as_a_latency():
@@ -119,6 +187,15 @@ def test_a_testbed_sweep_gives_latencies_at_the_racks_own_scale(tmp_path):
     assert point["source"] == "builtin"
     assert point["throughput_rps"] == pytest.approx(point["offered_rps"], rel=0.4)
     assert 50 <= point["p50_us"] <= point["p99_us"]
+
+
+@pytest.mark.full
+@needs_testbed
+def test_a_run_is_drawn_over_time_with_every_request_in_a_window(tmp_path):
+    flags = "--servers", 2, "--load", 0.3, "--switch", "builtin", "--duration", 2
+    figures = racksched_json("run", *flags, "--plot", tmp_path / "a.svg")
+    ElementTree.parse(figures["plot"])
+    assert sum(int(row["completed"]) for row in rows_of(tmp_path / "a.csv")) == figures["completed"]
 
 
 @pytest.mark.parametrize(
