@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from racksched.base.localrpc import NobodyListening, RpcServer, call, is_listening, runtime_folder
+from racksched.codegen.contract import KERNEL_PORT
 from racksched.codegen.generate import ENTRY_FILE, Program, generate
 from racksched.compiler.lower import lower
 from racksched.controller.connect import build_for_builtin
@@ -36,7 +37,6 @@ from racksched.switches.xdp.machine import runtime_problem
 from racksched.tables.ports import Ports, software_ports
 
 log = logging.getLogger(__name__)
-KERNEL_PORT = 509
 # In seconds.
 _NETWORK_POLL = 0.1
 _BETWEEN_LOOKS = 0.02  # so that a busy neighbour table cannot keep a core busy

@@ -19,11 +19,12 @@ from racksched.switches.xdp.ports import check_interface
 
 def is_for_this_machine(rack: Rack) -> bool:
     """Whether this looks like the machine on which `racksched switch` would serve the rack."""
-    named = {host.interface for host in rack.hosts if host.interface}
-    if not (rack.on_host or named):
+    if rack.on_host:
+        return True
+    if not any(host.interface for host in rack.hosts):
         return False
     own = {each.address for each in netlink.addresses()}
-    return not own & {host.address for host in (rack.servers if rack.on_host else rack.hosts)}
+    return own.isdisjoint(host.address for host in rack.hosts)
 
 
 def check_switch(rack: Rack, name: str, bundle: Path | None) -> Iterator[Finding]:
