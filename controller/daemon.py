@@ -104,16 +104,18 @@ class Daemon:
         """Return what `racksched status --json` prints. Raises SwitchLost unless in charge."""
         return self._in_charge().status(read_table)
 
-    def follow(self, rack: Rack) -> dict[str, Any]:
+    def follow(self, rack: Rack, prebuild: Callable[[], object] = lambda: None) -> dict[str, Any]:
         """Make the switch serve `rack`, with a new program if that takes one.
 
         Any thread may call this. Drained and removed servers stay out. Returns what
-        `Controller.apply` does. If it raises RackSchedError, the old rack is still served.
+        `Controller.apply` does. If it raises RackSchedError, the old rack is still served. Health
+        checks pause while a new program loads, so `prebuild` is first given the chance to compile.
         """
         with self._commanding:
             old = self._in_charge()
             result = old.apply(rack, dry_run=False, keep_removed=True)
             if result["needs_new_program"]:
+                prebuild()
                 with self._sweeping, self._checking:
                     self._controller = _replace_program(old, rack)
                 result["applied"] = True

@@ -23,6 +23,7 @@ from racksched.tables.ports import Ports, software_ports
 
 __all__ = ["P4RuntimeDevice", "Tls"]
 _TIMEOUT = 30.0
+_TIME_TO_LOAD = 900.0  # our switches compile the program as they load it, which can be slow
 _UPDATES_PER_WRITE = 2000
 _Update = p4runtime_pb2.Update
 
@@ -103,7 +104,7 @@ class P4RuntimeDevice:
         request.config.p4info.ParseFromString(self._p4info.SerializeToString())
         request.config.cookie.cookie = self._cookie = _cookie_of(program)
         with self._session.calling() as stub:
-            stub.SetForwardingPipelineConfig(request, timeout=_TIMEOUT)
+            stub.SetForwardingPipelineConfig(request, timeout=_TIME_TO_LOAD)
 
     def activate(self) -> None:
         """Do nothing, since `load` has started the program."""

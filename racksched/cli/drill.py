@@ -5,7 +5,7 @@ from pathlib import Path
 
 from racksched.base.output import check_writable
 from racksched.cli import options
-from racksched.cli.display import progress
+from racksched.cli.display import print_json, print_table, progress
 from racksched.cli.report import conclude
 from racksched.errors import InputError, require_extra
 from racksched.rackfile.kinds import seconds
@@ -24,11 +24,12 @@ NAMES = (
     "rolling-restart",
     "cold-start",
 )
+HOST_NAMES = ("host-sharing", "host-restart", "host-neighbours")  # and those of `HOST_DRILLS`
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument("drill", choices=NAMES)
+    parser.add_argument("drill", choices=NAMES + HOST_NAMES)
     options.add_rack_options(parser)
     options.add_traffic_options(parser)
     options.add_switch_option(parser)
@@ -50,6 +51,8 @@ def run(args: argparse.Namespace) -> int:
     from racksched.testbed.drills import DRILLS
     from racksched.testbed.run import RunOptions
 
+    if args.drill in HOST_NAMES:
+        return _run_on_host(args)
     if not (args.rack or args.servers or args.workers):
         args.servers = "8"
     args.packets = args.packets or 3
@@ -75,6 +78,29 @@ def run(args: argparse.Namespace) -> int:
         plot_timeline(report.offered, drill.events, args.drill, args.plot)
     status = conclude(rack, report.figures, args.json)
     if not args.json:
-        for promise, held in report.figures["promises"].items():
-            print(f"{'held ' if held else 'BROKE'}  {promise}")
+        _print_promises(report.figures["promises"])
     return status
+
+
+def _run_on_host(args: argparse.Namespace) -> int:
+    from racksched.testbed.drills.host import HOST_DRILLS
+
+    given = args.rack or args.duration or args.plot or args.load or options.rack_flags(args)
+    if given or args.switch not in (None, "auto", "xdp"):
+        raise InputError(
+            f"{args.drill} brings its own rack, traffic and XDP switch; "
+            "give it no flags but --json and --without-remedy"
+        )
+    result = HOST_DRILLS[args.drill](remedy=not args.without_remedy).run()
+    if args.json:
+        print_json(result)
+    else:
+        figures = [(name, value) for name, value in result.items() if isinstance(value, int)]
+        print_table(args.drill, ("figure", "value"), figures)
+        _print_promises(result["promises"])
+    return 1 if result["problems"] else 0
+
+
+def _print_promises(promises: dict[str, bool]) -> None:
+    for promise, held in promises.items():
+        print(f"{'held ' if held else 'BROKE'}  {promise}")

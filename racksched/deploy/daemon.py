@@ -226,7 +226,10 @@ class SwitchDaemon:
         if not self._controller:
             self._datapath.set_interfaces(self._site.interfaces(rack))
             return "its interfaces are attached"
-        result = self._controller.follow(self._complete(rack))
+        result = self._controller.follow(
+            self._complete(rack),
+            prebuild=lambda: self._datapath.prepare(lower(generate(rack).files, ENTRY_FILE)),
+        )
         reasons = [f"a new program for {reason}" for reason in result["needs_new_program"]]
         return "; ".join([*result["changes"], *reasons]) or "nothing has changed"
 

@@ -5,6 +5,7 @@ import sys
 
 NAMES = (
     "xdp",
+    "host",
     "overload",
     "c_library",
     "python_library",

@@ -2,13 +2,15 @@ from itertools import product
 
 import pytest
 
-from racksched.cli.drill import NAMES
+from racksched.cli.drill import HOST_NAMES, NAMES
 from tests.support.tools import (
     BMV2_IN_FULL,
     BUILTIN,
     XDP_IN_FULL,
     light_run,
+    needs_program,
     needs_testbed,
+    needs_xdp,
     racksched_json,
 )
 
@@ -71,3 +73,24 @@ def test_each_drill_fails_without_its_remedy(name, switch):
     result = racksched_json("drill", name, *SHORT, "--switch", switch, "--without-remedy", status=1)
     broken = [promise for promise, held in result["promises"].items() if not held]
     assert any(promise.startswith(BROKEN_WITHOUT_REMEDY[name]) for promise in broken)
+
+
+@pytest.mark.full
+@pytest.mark.alone
+@needs_xdp
+@needs_program("nsd", "nsd")
+@needs_program("nginx", "nginx-light")
+@needs_program("dig", "bind9-dnsutils")
+@needs_program("dnsperf", "dnsperf")
+@needs_program("curl", "curl")
+@pytest.mark.parametrize("name", HOST_NAMES)
+class TestHostDrills:
+    @pytest.mark.ci
+    def test_each_keeps_its_promises(self, name):
+        assert set(racksched_json("drill", name)["promises"].values()) == {True}
+
+    def test_each_fails_without_its_remedy(self, name):
+        promises = racksched_json("drill", name, "--without-remedy", status=1)["promises"]
+        expected = ("no query", "no connection", "service was back")
+        outcomes = [held for promise, held in promises.items() if promise.startswith(expected)]
+        assert outcomes == [False, False]

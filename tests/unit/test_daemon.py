@@ -14,6 +14,7 @@ from racksched.base.localrpc import call
 from racksched.controller.daemon import Daemon
 from racksched.controller.takeover import PrimaryWatch
 from tests.support.local_device import LocalDevice
+from tests.support.waiting import wait_for
 
 PATIENT = {"timing": {"dead_after": "60s"}}
 
@@ -97,6 +98,17 @@ def test_following_a_rack_keeps_servers_out_with_the_same_program_or_a_new_one(f
         assert daemon.status()["policy"] == policy
         assert states(daemon)["s2"] == "draining"
         assert states(daemon).get("s3", "leaving") == "leaving"
+
+
+def test_health_checks_go_on_while_a_new_program_is_compiled(folder):
+    keys = {"timing": {"heartbeat": "10ms", "dead_after": "1s"}, "health": {"fail_open": False}}
+    with running(folder, **keys) as daemon:
+
+        def compile_until_all_are_dead():
+            wait_for(lambda: set(states(daemon).values()) == {"down"})
+
+        daemon.follow(load_rack(servers=3, policy="random", **keys), compile_until_all_are_dead)
+        assert set(states(daemon).values()) == {"down"}
 
 
 def test_the_old_rack_is_still_served_if_the_new_program_does_not_load(folder):
