@@ -85,9 +85,15 @@ class Observer:
 
     offered: Offered
 
+    def __init__(self) -> None:
+        # Each is told the time, on the monotonic clock, at which the traffic will begin.
+        self.on_start: list[Callable[[float], None]] = []
+
     def start(self, offered: Offered) -> None:
         """Note that the traffic is about to begin, at `offered.started`."""
         self.offered = offered
+        for tell in self.on_start:
+            tell(offered.started)
 
     def take(self, outcomes: list[Outcome]) -> None:
         """Receive some requests that have ended, in the order in which they ended."""

@@ -73,6 +73,7 @@ class Summary(Observer):
     """Summarises a load generator's outcomes as they come, and keeps none of them."""
 
     def __init__(self, rack: Rack) -> None:
+        super().__init__()
         self._rack = rack
         self._classes = [_Totals() for _ in rack.traffic]
         self._lateness = Histogram()

@@ -7,21 +7,43 @@ what it needs, since a rack may start hundreds of these.
 import logging
 import pickle
 import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from racksched.base.localrpc import Call, RpcServer
 from racksched.errors import RackSchedError
 from racksched.server_agent.faults import HEALTHY
-from racksched.testbed.settings import Setup
+from racksched.testbed.settings import Setup, speed_socket
+
+
+@contextmanager
+def _taking_speeds(
+    setup: Setup, folder: Path, setters: Mapping[str, Callable[[float], None]]
+) -> Iterator[None]:
+    """Let `events.py` set the speed of each of this process's servers that an event names."""
+
+    def answer(call: Call) -> None:
+        setters[call.request["server"]](call.request["speed"])
+
+    with ExitStack() as stack:
+        for name in setters.keys() & {event.server for event in setup.rack.events}:
+            stack.enter_context(RpcServer(speed_socket(setup, folder, name), answer))
+        yield
 
 
 def _agent(setup: Setup, folder: Path, name: str) -> None:
+    from racksched.server_agent.handlers import Synthetic
     from racksched.server_agent.standalone import run_agent
 
     journal = folder / f"{name}.journal" if setup.journals else None
     fault = setup.planted_faults.get(name, HEALTHY)
-    run_agent(setup.rack, name, setup.time_scale, setup.transport, journal, fault=fault)
+    rack, scale = setup.rack, setup.time_scale
+    synthetic = Synthetic(scale, rack.server(name).relative_speed)
+    with _taking_speeds(setup, folder, {name: synthetic.set_speed}):
+        run_agent(rack, name, scale, setup.transport, journal, fault=fault, synthetic=synthetic)
 
 
 def _native(setup: Setup, folder: Path, names: str) -> None:
@@ -38,7 +60,8 @@ def _native(setup: Setup, folder: Path, names: str) -> None:
         spin=spins,
         fault=setup.planted_faults.get(names, HEALTHY),
     )
-    with on_own_core(SERVERS, spins):
+    setters = {name: partial(servers.set_speed, name) for name in names.split(",")}
+    with _taking_speeds(setup, folder, setters), on_own_core(SERVERS, spins):
         servers.run()
 
 

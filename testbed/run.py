@@ -6,12 +6,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from racksched.base.output import check_writable
-from racksched.client.load import LoadGenerator, LoadOptions, check_size, refuse_stock_traffic
+from racksched.client.load import (
+    LoadGenerator,
+    LoadOptions,
+    Observer,
+    check_size,
+    refuse_stock_traffic,
+)
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.native import required
 from racksched.testbed.calibration import measure_pace
 from racksched.testbed.cores import can_spin
+from racksched.testbed.events import EventPlayer, ready_for_events, scenario_warnings
 from racksched.testbed.offering import Progress, offer
 from racksched.testbed.pacing import USUAL_PACE, choose_time_scale, shortest_mean_us, stretch_timing
 from racksched.testbed.recording import Recorder, Report, TakeRows, measure
@@ -86,25 +93,26 @@ def run_rack(
         check_writable(options.pcap, _PCAP_MAGIC)
         options.pcap.parent.mkdir(parents=True, exist_ok=True)
     setup = set_up(rack, options)
-    setup = replace(setup, rack=stretch_timing(setup.rack, setup.time_scale))
+    setup = ready_for_events(replace(setup, rack=stretch_timing(setup.rack, setup.time_scale)))
     load = LoadOptions(options.duration, options.seed, setup.time_scale, options.transport)
     # Bad traffic is refused before the rack is started.
     check_size(rack, load)
     if setup.endpoints == "python":
         LoadGenerator(rack, load)
     with Testbed(setup) as testbed:
-        if options.keep_requests:
-            report = measure(testbed, offer(testbed, load, on_progress), on_rows)
-        else:
-            recorder = Recorder(testbed, on_rows)
-            offer(testbed, load, on_progress, observer=recorder)
-            report = recorder.report()
+        recorder = None if options.keep_requests else Recorder(testbed, on_rows)
+        observer = recorder or Observer()
+        with EventPlayer(testbed) as events:
+            observer.on_start.append(events.start)
+            offered = offer(testbed, load, on_progress, observer=observer)
+        report = recorder.report() if recorder else measure(testbed, offered, on_rows)
         # The last packets of the last requests may still be on their way.
         with suppress(RackSchedError):
             testbed.wait_until(lambda: not testbed.status(True)["entries"], "an empty table", 0.5)
         status = testbed.status(read_table=True)
     figures = report.figures
     figures |= {"entries_left": status["entries"], "overflows": status["overflows"]}
+    figures["warnings"] += scenario_warnings(rack, load.duration, load.time_scale)
     figures["problems"] += [
         f"{figures[key]} requests {what}"
         for key, what in (

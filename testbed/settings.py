@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from racksched.errors import RackSchedError
-from racksched.model.rack import Rack
+from racksched.model.rack import Rack, position
 from racksched.server_agent.faults import PlantedFault
 
 if TYPE_CHECKING:  # every agent imports this module, and would be slower to start
@@ -63,3 +63,9 @@ class Setup:
         if files == program.files:
             raise RackSchedError(f"the program has no {self.sabotage[0]!r} to change")
         return replace(program, files=files)
+
+
+def speed_socket(setup: Setup, folder: Path, server: str) -> Path:
+    """Return where a server of the testbed in `folder` listens for changes of its speed."""
+    # It goes by the server's number, since a name may be too long for a socket's path.
+    return folder / f"speed-{position('server', server, setup.rack.servers)}.sock"
