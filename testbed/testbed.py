@@ -49,6 +49,12 @@ def prepare(setup: Setup) -> Setup:
     Raises InputError for a rack that cannot run, and RackSchedError if a tool is missing.
     """
     rack = as_software(setup.rack)
+    if rack.on_host:
+        raise rack.error(
+            "deployment",
+            "the testbed cables every host to its own switch; remove `deployment: host` "
+            "to try this rack there, or run it on its host with `racksched switch`",
+        )
     program = setup.sabotaged(generate(rack))
     lowered = (
         lower(program.files, ENTRY_FILE) if setup.switch == "xdp" or rack.custom_select else None
