@@ -16,6 +16,7 @@ from racksched.codegen.compilers import P4C_HOME, STUDIO_HOME, find_compiler
 from racksched.errors import RackSchedError
 from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.network import HELPERS, find_program, missing_packages, namespace_problem
+from racksched.testbed.stock import PACKAGES
 from racksched.testbed.switches import BMV2, BMV2_HOME
 
 if TYPE_CHECKING:
@@ -27,15 +28,7 @@ _EXTRAS = (
     ("matplotlib", "plot", "plots"),
     ("rocksdict", "rocksdb", "the RocksDB example"),
 )
-# A program, its Debian package, and the example that runs it.
-_STOCK_PROGRAMS = (
-    ("nsd", "nsd", "DNS"),
-    ("dig", "bind9-dnsutils", "DNS"),
-    ("dnsperf", "dnsperf", "DNS"),
-    ("nginx", "nginx-light", "HTTP"),
-    ("curl", "curl", "HTTP"),
-    ("wrk", "wrk", "HTTP"),
-)
+_STOCK_PROGRAMS = {"DNS": ("nsd", "dig", "dnsperf"), "HTTP": ("nginx", "curl", "wrk")}
 
 
 class _Piece(NamedTuple):
@@ -81,10 +74,10 @@ def _pieces() -> Iterator[_Piece]:
         yield _Piece(
             module, bool(find_spec(module)), adds, f'pip install ".[{extra}]" in your clone'
         )
-    for program, package, example in _STOCK_PROGRAMS:
-        yield _Piece(
-            program, find_program(program), f"the {example} example", f"{install} {package}"
-        )
+    for example, programs in _STOCK_PROGRAMS.items():
+        for program in programs:
+            remedy = f"{install} {PACKAGES[program]}"
+            yield _Piece(program, find_program(program), f"the {example} example", remedy)
 
 
 def _check_machine(args: argparse.Namespace) -> int:

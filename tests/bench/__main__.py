@@ -5,6 +5,7 @@ import sys
 
 NAMES = (
     "xdp",
+    "stock",
     "host",
     "overload",
     "c_library",

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import random
 import shutil
 from dataclasses import asdict
 from pathlib import Path
@@ -179,6 +180,18 @@ def test_an_old_trace_may_be_replaced(folder, trace):
     old = Path(shutil.copy(SECOND.made / trace, folder / "simulated-trace.csv"))
     assert main(SECOND.commands["simulate-trace"].split()) == 0
     assert len(old.read_text().splitlines()) > 1000
+
+
+@pytest.mark.parametrize("trace", ["simulated-trace.csv", "run-trace.csv"])
+def test_an_old_trace_replays_with_its_own_times(trace):
+    rows = list(csv.DictReader((SECOND.made / trace).read_text().splitlines()))
+    rack = load_rack(servers=2, traffic=[{"arrivals": str(SECOND.made / trace)}])
+    [traffic] = rack.traffic
+    replayed = list(traffic.arrivals.draw(rack.arrival_rate(traffic), random.Random(1)))
+    rows.sort(key=lambda row: float(row["start_us"]))
+    assert [each.service_us for each in replayed] == [float(row["service_us"]) for row in rows]
+    span = float(rows[-1]["start_us"]) - float(rows[0]["start_us"])
+    assert replayed[-1].time_us - replayed[0].time_us == pytest.approx(span)
 
 
 def test_generate_rewrites_a_folder_that_an_old_generate_made(folder):
