@@ -16,6 +16,7 @@ from pathlib import Path
 from racksched.base.output import write_file
 from racksched.errors import InputError
 from racksched.model.rack import Rack
+from racksched.tables.leaves import server_ids
 from racksched.tables.membership import Membership, State, describe
 
 _FORMAT = 1
@@ -34,7 +35,10 @@ class SavedState:
     def membership(self, rack: Rack, capacity: int, ports: Mapping[str, int]) -> Membership:
         """Return the rack's servers, with the IDs and states that they had."""
         servers = [server for server in rack.servers if server.address not in self.removed]
-        ids = {s.address: self.ids.get(s.address, 0) for s in servers}
+        # At a first start, the IDs are those that suit the counting tree, if there is one.
+        addresses = (server.address for server in rack.servers)
+        known = self.ids or dict(zip(addresses, server_ids(rack, capacity), strict=True))
+        ids = {s.address: known.get(s.address, 0) for s in servers}
         ids = {address: number for address, number in ids.items() if 1 <= number <= capacity}
         # A departed server's ID may still be in the ReqTable, so it is the last to be given out.
         used_before = set(self.ids.values())

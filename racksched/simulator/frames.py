@@ -12,6 +12,7 @@ from racksched.compiler import operations as ops
 from racksched.compiler.back.llvm import Entry
 from racksched.compiler.back.llvm_code import Place
 from racksched.model.rack import DEFAULT_L4_PORT, Rack, Switch
+from racksched.model.stock import RequestId
 from racksched.protocol import wire
 from racksched.protocol.wire import PacketType
 from racksched.simulator import state
@@ -19,6 +20,7 @@ from racksched.simulator import state
 # The addresses and ports of the simulated rack. The low half of a server's address is its number.
 SERVERS, CLIENT, ANYCAST = 0x0A01_0000, 0x0A02_0001, 0x0A00_0001
 CLIENT_PORT, SERVER_PORT = 1, 2
+STOCK_ID = RequestId(offset=0, bytes=4)
 _CLIENT_L4_PORT = 50_000
 _HOST_MAC = 0x0200_0000_0002
 _IPV4, _UDP, _TTL = 0x0800, 17, 64
@@ -71,6 +73,24 @@ def racksched_entry(name: str, rack: Rack, program: ir.Program, kind: PacketType
         outputs.append((place(JOB, "server"), _server_reached(program)))
     port = ir.Const(SERVER_PORT if from_server else CLIENT_PORT, _PORT_BITS)
     return Entry(name, port, frame, inputs, outputs)
+
+
+def stock_entry(name: str, program: ir.Program, is_reply: bool) -> Entry:
+    """The function for a stock service's requests, or for its replies.
+
+    Each is a datagram that holds only its ID, where `STOCK_ID` says.
+    """
+    inputs = _Inputs()
+    l4_port = ops.binary("+", inputs.read(JOB, "service", 16), DEFAULT_L4_PORT)
+    payload: Fields = [(inputs.read(JOB, "request_id", 32), 8 * STOCK_ID.bytes)]
+    client = CLIENT, _CLIENT_L4_PORT
+    if is_reply:
+        server = _address_of(inputs.read(JOB, "server", 16)), l4_port
+        frame = _udp_frame(server, client, payload)
+        return Entry(name, ir.Const(SERVER_PORT, _PORT_BITS), frame, inputs)
+    frame = _udp_frame(client, (ANYCAST, l4_port), payload)
+    outputs = [(place(JOB, "server"), _server_reached(program))]
+    return Entry(name, ir.Const(CLIENT_PORT, _PORT_BITS), frame, inputs, outputs)
 
 
 def _header(inputs: _Inputs, rack: Rack, kind: PacketType) -> Mapping[str, Value]:

@@ -1,11 +1,13 @@
 """Turns the rack's generated P4 into machine code that the model calls for each packet.
 
 The program is specialised to the controller's own table entries: once for each set of members that
-the rack's events lead to. All of it runs but its ReqTable, since the model's requests remember
-their own servers.
+the rack's events lead to.
+
+All of it runs but the ReqTable, since the model's requests remember their own servers.
+With a stock service that runs too, because the switch counts requests by their entries.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import lru_cache
 from ipaddress import IPv4Address
@@ -15,27 +17,40 @@ import numpy as np
 from racksched.codegen.generate import ENTRY_FILE, render
 from racksched.codegen.plan import Plan, unchecked_plan
 from racksched.compiler import ir
-from racksched.compiler.back.llvm import Module, specialise
+from racksched.compiler.back.llvm import Entry, Module, specialise
 from racksched.compiler.lower import lower
 from racksched.compiler.source import P4Error
 from racksched.compiler.state import Key, Row
 from racksched.errors import InputError
-from racksched.model.rack import BASELINES, DEFAULT_L4_PORT, Rack, Switch
+from racksched.model.rack import BASELINES, DEFAULT_L4_PORT, Rack, Service, Switch, Traffic
+from racksched.model.workload import Workload
 from racksched.protocol.wire import PacketType
 from racksched.simulator import frames
 from racksched.simulator.machine_code import addresses
 from racksched.simulator.state import Table
 from racksched.tables.entries import tables_for
+from racksched.tables.leaves import server_ids
 from racksched.tables.membership import Membership, State
 from racksched.tables.ports import software_ports
 from racksched.tables.weights import tree_weights
 
 _IDEAL_REQ_TABLE = """
 control ReqTable(inout headers_t hdr, inout metadata_t meta) {
+    action follow(server_t server) {
+        meta.server = server;
+    }
+
+    // The model gives the number of the server that has the request, if any has.
+    table held {
+        key = { hdr.ipv4.identification: exact; }
+        actions = { follow; }
+        const entries = { ENTRIES }
+        const default_action = follow(NO_SERVER);
+    }
+
     apply {
         if (meta.route == ROUTE_SERVER && meta.table_op != TABLE_NONE) {
-            // The model says here which server has the request, if any has.
-            meta.server = hdr.ipv4.identification;
+            held.apply();
             if (meta.server == NO_SERVER) {
                 meta.server = CHOICE;
             }
@@ -43,6 +58,10 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
     }
 }
 """
+_STOCK_REQUEST, _STOCK_REPLY = "STOCK_REQUEST", "STOCK_REPLY"
+_REPLIES = (PacketType.REPLY, PacketType.REPLY_KEEP)
+# Under the `client` baseline each client has a copy of the registers, for its own requests alone.
+_SLOTS_OF_A_CLIENT = 4096
 Absent = frozenset[str]  # the servers that events have taken out of the rack
 
 
@@ -53,7 +72,8 @@ def module_for(rack: Rack) -> Module | None:
     """
     if rack.policy == "client":
         # Each client does what the paper's switch does, with what it alone has heard.
-        rack = replace(rack, policy="power-of-k", tracking="queue-length")
+        table = replace(rack.req_table, slots=_SLOTS_OF_A_CLIENT)
+        rack = replace(rack, policy="power-of-k", tracking="queue-length", req_table=table)
     if rack.policy in BASELINES:
         return None
     own = rack.policy_file or rack.custom_select
@@ -64,26 +84,32 @@ def module_for(rack: Rack) -> Module | None:
 def function_table(rack: Rack, module: Module, absent: Absent = frozenset()) -> Table:
     """The address to call for each service and type of packet, while `absent` are out."""
     version = _absences(rack).index(absent)
-    found = addresses(module.text, tuple(_name(kind, version) for kind in PacketType))
     table = np.zeros((len(rack.services), max(PacketType) + 1), np.int64)
-    table[:, list(PacketType)] = found
+    for row, service in zip(table, rack.services, strict=True):
+        names = [kind.name for kind in PacketType]
+        if service.is_stock:
+            names = [_STOCK_REPLY if kind in _REPLIES else _STOCK_REQUEST for kind in PacketType]
+        row[list(PacketType)] = addresses(module.text, tuple(_name(n, version) for n in names))
     return table
 
 
 def uses_reports(module: Module) -> bool:
     """Whether a heartbeat changes anything in the switch. If not, the model need send none."""
-    return _name(PacketType.REPORT, 0) in module.stores
+    return _name(PacketType.REPORT.name, 0) in module.stores
 
 
-def offered_workers(rack: Rack) -> dict[tuple[int, int], int]:
+def idle_weights(rack: Rack) -> dict[tuple[int, int], int]:
     """What each (group, server number) adds to a counting tree when it is idle."""
     plain = _plain(rack)
-    weights = tree_weights(plain, _membership(plain, len(rack.servers), frozenset()))
-    return {leaf: workers for leaf, (_, workers) in weights.items()}
+    weights = tree_weights(plain, _membership(plain, unchecked_plan(plain), frozenset()))
+    return {
+        (group, address - frames.SERVERS): weight
+        for (group, _), (address, weight) in weights.items()
+    }
 
 
-def _name(kind: PacketType, version: int) -> str:
-    return f"{kind.name}_{version}"
+def _name(kind: str, version: int) -> str:
+    return f"{kind}_{version}"
 
 
 def _absences(rack: Rack) -> list[Absent]:
@@ -97,17 +123,16 @@ def _absences(rack: Rack) -> list[Absent]:
 def _plain(rack: Rack) -> Rack:
     """With the addresses and ports of `frames`, and none of what the program ignores."""
     servers = (
-        replace(each, address=_ip(frames.SERVERS + number), port=str(frames.SERVER_PORT))
+        replace(
+            each, address=_ip(frames.SERVERS + number), port=str(frames.SERVER_PORT), l4_port=None
+        )
         for number, each in enumerate(rack.servers, 1)
     )
     clients = (
         replace(each, address=_ip(frames.CLIENT + number), port=str(frames.CLIENT_PORT))
         for number, each in enumerate(rack.clients)
     )
-    services = (
-        replace(each, address=_ip(frames.ANYCAST), l4_port=DEFAULT_L4_PORT + number, protocol="udp")
-        for number, each in enumerate(rack.services)
-    )
+    services = (_plain_service(each, number) for number, each in enumerate(rack.services))
     return replace(
         rack,
         servers=tuple(servers),
@@ -117,8 +142,31 @@ def _plain(rack: Rack) -> Rack:
         one_armed=False,
         on_host=False,
         switch=Switch(bridging=False),
-        traffic=(),
+        traffic=_mix(rack) if rack.policy == "least-outstanding" else (),
         events=(),
+    )
+
+
+def _plain_service(service: Service, number: int) -> Service:
+    """Whatever it speaks, a stock service is scheduled as plain datagrams with an ID are."""
+    if service.is_stock:
+        service = replace(service, speaks="udp", request_id=frames.STOCK_ID)
+    address, l4_port = _ip(frames.ANYCAST), DEFAULT_L4_PORT + number
+    return replace(service, address=address, l4_port=l4_port, protocol="udp")
+
+
+def _mix(rack: Rack) -> tuple[Traffic, ...]:
+    """What a counting tree's weights go by in the traffic. It is the same at every load."""
+    total = sum(each.load for each in rack.traffic)
+    return tuple(
+        Traffic(
+            each.name,
+            Workload("mean", (each.workload.mean_us,)),
+            float(f"{each.load / total:.9g}"),
+            each.service,
+            each.locality,
+        )
+        for each in rack.traffic
     )
 
 
@@ -134,30 +182,47 @@ def _module(rack: Rack, absences: tuple[Absent, ...], users_text: bytes | None) 
     entries = []
     for version, absent in enumerate(absences):
         tables = _tables(rack, plan, program, absent)
-        for kind in PacketType:
-            entry = frames.racksched_entry(_name(kind, version), rack, program, kind)
-            entries.append(replace(entry, tables=tables))
+        entries += [
+            replace(entry, name=_name(entry.name, version), tables=tables)
+            for entry in _entries(rack, program)
+        ]
     seed = frames.place(frames.RUN, "switch_seed")
     return specialise(program, {}, entries, len(frames.RECORDS), seed)
 
 
+def _entries(rack: Rack, program: ir.Program) -> Iterator[Entry]:
+    if rack.own_services:
+        for kind in PacketType:
+            yield frames.racksched_entry(kind.name, rack, program, kind)
+    if rack.stock_services:
+        yield frames.stock_entry(_STOCK_REQUEST, program, is_reply=False)
+        yield frames.stock_entry(_STOCK_REPLY, program, is_reply=True)
+
+
 def _lowered(rack: Rack, plan: Plan) -> ir.Program:
-    choice = "(server_t) meta.choice[SERVER_BITS]"
-    if plan.levels:
-        choice = f"meta.load_op == LOAD_SAMPLE ? meta.picked : {choice}"
     files = dict(render(rack, plan, "v1model").files)
-    files["req_table.p4"] = _IDEAL_REQ_TABLE.replace("CHOICE", choice)
+    if not plan.keeps_flows:
+        files["req_table.p4"] = _ideal_req_table(rack, plan)
     try:
         return lower(files, ENTRY_FILE)
     except P4Error as error:
         raise InputError(f"{error}; the simulator needs a program that it can compile") from None
 
 
-def _membership(rack: Rack, capacity: int, absent: Absent) -> Membership:
-    membership = Membership.of(rack, capacity, software_ports(rack).numbers)
-    for number, server in enumerate(rack.servers, 1):
-        if server.name in absent:
-            membership.set_state(number, State.DRAINING)
+def _ideal_req_table(rack: Rack, plan: Plan) -> str:
+    choice = "(server_t) meta.choice[SERVER_BITS]"
+    if plan.levels:
+        choice = f"meta.load_op == LOAD_SAMPLE ? meta.picked : {choice}"
+    ids = enumerate(server_ids(rack, plan.capacity), 1)
+    entries = " ".join(f"{number}: follow({server});" for number, server in ids)
+    return _IDEAL_REQ_TABLE.replace("CHOICE", choice).replace("ENTRIES", entries)
+
+
+def _membership(rack: Rack, plan: Plan, absent: Absent) -> Membership:
+    membership = Membership.of(rack, plan.capacity, software_ports(rack).numbers)
+    for member in list(membership.members.values()):
+        if member.name in absent:
+            membership.set_state(member.id, State.DRAINING)
     return membership
 
 
@@ -165,7 +230,7 @@ def _tables(
     rack: Rack, plan: Plan, program: ir.Program, absent: Absent
 ) -> Mapping[str, Mapping[Key, Row]]:
     """The controller's entries, with each action named by its number in its table."""
-    membership = _membership(rack, plan.capacity, absent)
+    membership = _membership(rack, plan, absent)
     entries = tables_for(rack, plan, "v1model", membership, software_ports(rack), {})
     tables = {}
     for table in program.tables:

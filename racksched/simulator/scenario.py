@@ -16,7 +16,7 @@ from racksched.protocol.wire import PacketType
 from racksched.simulator import state
 from racksched.simulator.layout import model_servers, scheduler_of
 from racksched.simulator.machine_code import call_from_python
-from racksched.simulator.program import function_table, offered_workers
+from racksched.simulator.program import function_table, idle_weights
 from racksched.simulator.state import NEVER, World
 
 
@@ -71,10 +71,12 @@ class Scenario:
         """
         if not world.rules.counted:
             return
-        for (group, number), workers in offered_workers(self._rack).items():
-            if self._servers[number].name == change.server:
-                report, about = np.zeros(1, state.JOB), self._rack.groups[group]
-                report["server"], report["load"] = number, 0 if change.member else workers
+        for (group, number), weight in idle_weights(self._rack).items():
+            about = self._rack.groups[group]
+            has_tree = not self._rack.services[about.service].is_stock
+            if has_tree and self._servers[number].name == change.server:
+                report = np.zeros(1, state.JOB)
+                report["server"], report["load"] = number, 0 if change.member else weight
                 report["service"], report["locality"] = about.service, about.locality
                 function = world.switch.functions[about.service, PacketType.REPORT]
                 run = np.array([world.run])

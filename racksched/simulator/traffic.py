@@ -121,6 +121,23 @@ def _steady_us(rack: Rack, traffic: Traffic, time_us: float) -> float:
     return area_us + kind.last_rate * time_us if kind.last_rate else area_us
 
 
+def check_stock_traffic(rack: Rack) -> None:
+    """Raise InputError if the rack asks of unmodified clients or servers what they cannot do."""
+    for each in rack.traffic:
+        if not rack.services[each.service].is_stock:
+            continue
+        if rack.policy == "horus":
+            raise rack.error(
+                "policy", "horus needs reports, which unmodified servers do not send; leave it out"
+            )
+        if each.locality or each.packets > 1:
+            raise rack.error(
+                "traffic",
+                f"{each.name!r} calls an unmodified server, so each request is one packet and "
+                "cannot name a locality; remove `packets` and `locality`",
+            )
+
+
 def remarks(rack: Rack, settings: Settings) -> list[str]:
     """What a user should know about the traffic that a run will offer, one sentence each."""
     return [*_about_services(rack), *_about_the_end(rack, settings)]

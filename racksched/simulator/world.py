@@ -17,7 +17,7 @@ from racksched.simulator.layout import ModelServer, model_servers, scheduler_of
 from racksched.simulator.program import function_table, uses_reports
 from racksched.simulator.settings import RANGES, Settings
 from racksched.simulator.state import NEVER, Record, Rules, Switch, Table, World
-from racksched.simulator.traffic import arrival_limit, expected_arrivals
+from racksched.simulator.traffic import arrival_limit, check_stock_traffic, expected_arrivals
 
 BATCHES = 12
 _WARM_UP_SHARE = 10  # one part in this many
@@ -34,7 +34,11 @@ def build_world(
     tracing: bool = False,
     timeline: bool = False,
 ) -> World:
-    """An idle rack, just before its first request. `module` is its program, if it has one."""
+    """An idle rack, just before its first request. `module` is its program, if it has one.
+
+    Raises InputError if the rack's traffic does not suit its services.
+    """
+    check_stock_traffic(rack)
     # The plan numbers groups and pools. Its policy needs none of the user's files.
     plan = unchecked_plan(replace(rack, policy="random", policy_file=None, custom_select=None))
     layout = model_servers(rack)
@@ -256,9 +260,10 @@ def _traffic(rack: Rack, plan: Plan) -> Table:
     for row, each in zip(rows, rack.traffic, strict=True):
         row["stock"] = stock = rack.services[each.service].is_stock
         row["group"] = group = rack.group(each.service, each.locality).id
-        row["queue"], row["service"], row["locality"] = each.queue, each.service, each.locality
+        row["queue"] = queue = 0 if stock else each.queue
+        row["service"], row["locality"] = each.service, each.locality
         row["client_id"] = (rack.client(each.client) if each.client else rack.clients[0]).id
-        row["pool"] = plan.pool(group, each.queue)
+        row["pool"] = plan.pool(group, queue)
         row["packets"], row["steps"] = each.packets, each.steps
         workload = each.workload
         row["family"], row["scale"], row["shape"] = (

@@ -11,6 +11,7 @@ from enum import StrEnum
 
 from racksched.errors import InputError
 from racksched.model.rack import Rack, ServerHost
+from racksched.tables.leaves import server_ids
 
 
 class State(StrEnum):
@@ -61,7 +62,7 @@ class Membership:
             capacity,
             (
                 describe(rack, server, number, ports, State.ACTIVE)
-                for number, server in enumerate(rack.servers, 1)
+                for number, server in zip(server_ids(rack, capacity), rack.servers, strict=True)
             ),
         )
 

@@ -18,6 +18,7 @@ NAMES = (
     "queues",
     "model",
     "simulator",
+    "least_outstanding",
     "max_loads",
 )
 

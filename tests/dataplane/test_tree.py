@@ -65,6 +65,17 @@ def test_every_free_worker_is_used_before_any_request_waits(make_switch, workers
         assert rack.call() == name
 
 
+def test_over_a_long_link_a_server_has_room_for_the_requests_on_it_too(make_switch):
+    # In a round trip of 100 us, a busy worker finishes 1.9 requests of exp(50).
+    rack = Servers(make_switch, servers=3, workers=[1, 4, 2], link_delay=50)
+    assert rack.fill(18) == {"s1": 2, "s2": 11, "s3": 5} == rack.switch.loads()
+
+
+def test_a_queue_is_shared_by_size_where_halves_can_be_equal(make_switch):
+    rack = Servers(make_switch, servers=4, workers=[1, 2, 1, 4], link_delay=0)
+    assert rack.fill(24) == {"s1": 3, "s2": 6, "s3": 3, "s4": 12}
+
+
 def test_ties_are_broken_at_random(make_switch):
     rack, reached = Servers(make_switch, servers=4), set()
     for _ in range(60):

@@ -88,6 +88,18 @@ def test_exact_counts_beat_reports_over_slow_links_and_heal_under_loss():
     assert max_load(slow, loss=0.01) == pytest.approx(counted, abs=0.02)
 
 
+@pytest.mark.parametrize(
+    ("workers", "workload", "delay", "load"),
+    [([6] * 5, "exp(50)", 40, 0.92), ([16, 16, 4, 4, 4, 4], MOSTLY_SHORT, 20, 0.89)],
+)
+def test_a_tree_with_unequal_halves_keeps_near_one_queue(workers, workload, delay, load):
+    counted, ideal = (
+        run(rack(workers, workload, load, policy=each, link_delay=delay), link_delay_us=delay)
+        for each in ("least-outstanding", "global")
+    )
+    assert counted.p99_us < 1.13 * ideal.p99_us
+
+
 def test_a_tree_counts_a_worker_that_another_group_has_freed():
     keys = {
         "localities": [{"name": "left", "servers": ["s1", "s2", "s3", "s4"]}],
