@@ -59,6 +59,11 @@ class Workload:
     reading: Reading | None = None  # how its file was read, if it came from one
     shape: float = 0.0  # a lognormal's sigma, or a Pareto's alpha
 
+    @property
+    def exponential(self) -> bool:
+        """Whether its family is `EXP`. Programs that call `load_rack` may read this."""
+        return self.family == Family.EXP
+
     @cached_property
     def mean_us(self) -> float:
         """The mean service time."""

@@ -4,7 +4,6 @@ import csv
 import json
 import random
 import shutil
-from dataclasses import asdict
 from pathlib import Path
 
 import pytest
@@ -59,9 +58,9 @@ def lost(old, new):
 
 
 def as_far_as(old, new):
-    """`new`, less the keys that `old` does not have."""
+    """The attributes of `new` that are keys of `old`, as a program would read them."""
     if isinstance(old, dict):
-        return {key: as_far_as(old[key], new[key]) for key in old}
+        return {key: as_far_as(old[key], getattr(new, key)) for key in old}
     if isinstance(old, list):
         return [as_far_as(*pair) for pair in zip(old, new, strict=True)]
     return new
@@ -77,7 +76,7 @@ def test_a_key_that_goes_or_changes_its_kind_is_noticed():
 def test_a_rack_file_means_what_it_meant(release):
     for name, model in release.recorded("models").items():
         rack = load_rack(release.made / name if name == "rack.yaml" else GIVEN / name)
-        assert as_far_as(model, asdict(rack)) == model, name
+        assert as_far_as(model, rack) == model, name
 
 
 @each_release

@@ -3,6 +3,7 @@
 import re
 import secrets
 
+from racksched.testbed.host import dnsperf_figure
 from racksched.testbed.network import find_program
 from racksched.testbed.stock import PACKAGES
 from tests.support.tools import ROOT, needs_program
@@ -34,17 +35,13 @@ def on_client(testbed, *words):
     return Command(testbed, "c1", *words).output()
 
 
-def figure(pattern, output):
-    return float(re.search(pattern, output)[1])
-
-
 def dnsperf(testbed, *flags, address=ANYCAST):
     """Queries completed and lost, and the rate."""
     output = on_client(testbed, "dnsperf", "-s", address, "-d", EXAMPLES / "queries.txt", *flags)
     return {
-        "completed": figure(r"Queries completed:\s+(\d+)", output),
-        "lost": figure(r"Queries lost:\s+(\d+)", output),
-        "rate": figure(r"Queries per second:\s+([\d.]+)", output),
+        "completed": dnsperf_figure(output, "Queries completed"),
+        "lost": dnsperf_figure(output, "Queries lost"),
+        "rate": dnsperf_figure(output, "Queries per second"),
     }
 
 
@@ -55,7 +52,7 @@ def wrk(testbed, *flags):
     errors = re.search(r"Socket errors:.*", output)
     assert "Non-2xx" not in output
     return {
-        "completed": figure(r"(\d+) requests in", output),
+        "completed": int(re.search(r"(\d+) requests in", output)[1]),
         "errors": errors and errors[0],
-        "rate": figure(r"Requests/sec:\s+([\d.]+)", output),
+        "rate": float(re.search(r"Requests/sec:\s+([\d.]+)", output)[1]),
     }
