@@ -59,6 +59,19 @@ def generate(rack: Rack, target: str = "v1model") -> Program:
 
 def render(rack: Rack, plan: Plan, target: str) -> Program:
     """Fill in the templates for `plan`, without asking whether the result fits the target."""
+    texts, custom = render_templates(rack, plan, target, environment())
+    files = {name: _indent(text) for name, text in texts.items()}
+    if path := template_of(rack):
+        files["pick.p4"] = custom
+        check_custom_select(path, files, ENTRY_FILE)
+    files = {name: signed(text) for name, text in files.items()}
+    return Program(target, plan, files, _fingerprint(plan, custom), chip_of(rack, target))
+
+
+def render_templates(
+    rack: Rack, plan: Plan, target: str, templates: jinja2.Environment
+) -> tuple[dict[str, str], str]:
+    """Return the text of each of our files, not yet indented, and that of the user's policy."""
     capabilities = capabilities_of(target)
     layout = Layout(plan, capabilities)
     steps = list(steps_of(plan))
@@ -74,7 +87,7 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
         "wire": wire,
         "contract": contract,
     }
-    template = _environment().get_template
+    template = templates.get_template
     context["arch"] = template(f"{capabilities.folder}/externs.j2").make_module(context)
     custom = render_custom_select(rack, names_for(plan, context["arch"]))
     fingerprint = _fingerprint(plan, custom)
@@ -84,12 +97,7 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
     sources |= {f"{step.file}.p4": f"{step.template or step.file}.p4.j2" for step in steps}
     sources |= {f"{basename(part)}.p4": f"{part}.p4.j2" for part in supporting_files(plan)}
     sources["pipeline.p4"] = f"{capabilities.folder}/pipeline.p4.j2"
-    files = {name: _indent(template(source).render(context)) for name, source in sources.items()}
-    if path := template_of(rack):
-        files["pick.p4"] = custom
-        check_custom_select(path, files, ENTRY_FILE)
-    files = {name: signed(text) for name, text in files.items()}
-    return Program(target, plan, files, fingerprint, chip_of(rack, target))
+    return {name: template(source).render(context) for name, source in sources.items()}, custom
 
 
 def _fingerprint(plan: Plan, custom: str) -> str:
@@ -114,17 +122,18 @@ def _with_comment(code: str, comment: str, column: int) -> str:
 
 
 @cache
-def _environment() -> jinja2.Environment:
-    environment = jinja2.Environment(
+def environment() -> jinja2.Environment:
+    """The templates, with the filters and functions that they use."""
+    templates = jinja2.Environment(
         loader=jinja2.PackageLoader("racksched.templates", ""),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(slices=slices, copied_fields=COPIED_FIELDS)
-    environment.filters["hex"] = _as_hex
-    environment.filters["because"] = _with_comment
-    return environment
+    templates.globals.update(slices=slices, copied_fields=COPIED_FIELDS)
+    templates.filters["hex"] = _as_hex
+    templates.filters["because"] = _with_comment
+    return templates
 
 
 def _indent(text: str) -> str:
@@ -142,4 +151,4 @@ def _indent(text: str) -> str:
 
 def wireshark_dissector(ports: list[int]) -> str:
     """Make a Lua dissector that decodes RackSched's header on these UDP and TCP `ports`."""
-    return _environment().get_template("dissector.lua.j2").render(wire=wire, ports=ports)
+    return environment().get_template("dissector.lua.j2").render(wire=wire, ports=ports)

@@ -1,4 +1,8 @@
-"""Results go to standard output; progress and notes go to standard error."""
+"""Prints for every subcommand.
+
+Results go to standard output. Progress and notes go to standard error, so that the output of
+`--json` is one object and nothing else.
+"""
 
 import json
 import sys
@@ -10,14 +14,17 @@ JSON_FORMAT = 1
 
 
 def print_json(result: Mapping[str, object]) -> None:
+    """Print a result as one JSON object, with the format's version."""
     print(json.dumps({"format": JSON_FORMAT, **result}, indent=2), flush=True)
 
 
 def note(text: str) -> None:
+    """Print a line to standard error."""
     print(text, file=sys.stderr, flush=True)
 
 
 def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table under its title. A cell that is None shows as a dash."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -34,7 +41,7 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obj
 
 @contextmanager
 def progress(description: str, total: float) -> Iterator[Callable[[float], None]]:
-    """Yields a function that takes how much is done."""
+    """Show a bar in a terminal. Yields a function that takes how much of `total` is done."""
     if not sys.stderr.isatty():
         # Announced only once work is under way, so that an early error stands alone.
         announce = cache(lambda: note(f"{description} ..."))

@@ -23,6 +23,7 @@ from typing import TYPE_CHECKING
 
 from racksched.base.parallel import Progress
 from racksched.base.version import __version__
+from racksched.codegen.plan import MAX_SHORTEST
 from racksched.errors import InputError, require_extra, unknown_name
 from racksched.experiments import inputs, scenario
 from racksched.experiments.runners import Runner, runner
@@ -142,8 +143,9 @@ def sweep(
     study = _study(rack, keys, vary, listed, SWEEP_REQUESTS)
     chosen, spots = study.take("policy"), _loads(study)
     if not chosen:
-        usual = [*SWEEP_POLICIES, "global"] if simulated else list(SWEEP_POLICIES)
-        if study.own_rack().policy_file:
+        own = study.own_rack()
+        usual = _fitting([*SWEEP_POLICIES, "global"] if simulated else SWEEP_POLICIES, own)
+        if own.policy_file or (own.stock_services and own.policy not in usual):
             usual.insert(0, study.own_policy())
         chosen = _named([tuned] if (tuned := study.tuned_policy()) else usual)
     if not spots:
@@ -187,8 +189,6 @@ def compare(
     Without `policies`, every policy and baseline is tried. The rack's own policy file is always
     among them. Values are varied as in `sweep`. `curves` also measures latency against load.
     """
-    from racksched.codegen.plan import MAX_SHORTEST
-
     slos = _slos(slo)
     study = _study(rack, keys, vary, {"policies": policies}, Settings.requests)
     for given in (*study.take("load"), *study.take("rate")):
@@ -196,8 +196,8 @@ def compare(
     chosen = study.take("policies") + study.varied.pop("policy", [])
     own = study.own_rack()
     if not chosen:
-        fitting = [n for n in POLICIES if n != "shortest" or len(own.servers) <= MAX_SHORTEST]
-        chosen = _named([tuned] if (tuned := study.tuned_policy()) else [*fitting, *BASELINES])
+        tuned = study.tuned_policy()
+        chosen = _named([tuned] if tuned else _fitting(POLICIES + BASELINES, own))
     if (own.policy_file or "policy" in study.keys) and not own.custom_select:
         chosen += _named([study.own_policy()])
     # The rack's own policy is run just as the rack has it.
@@ -249,6 +249,19 @@ def _study(
             raise InputError(f"{key} and {plural} say the same thing; give only {plural}")
         varied[key] = values
     return Study(rack, keys, varied, usual_requests)
+
+
+def _fitting(policies: Iterable[str], rack: Rack) -> list[str]:
+    """Leave out of a default list the policies that this rack could not have."""
+    unfit = set()
+    if len(rack.servers) > MAX_SHORTEST:
+        unfit.add("shortest")
+    # Both go by what servers report of idle workers, and a stock server reports nothing.
+    if not rack.own_services:
+        unfit.add("idle-first")
+    if rack.stock_services:
+        unfit.add("horus")
+    return [name for name in policies if name not in unfit]
 
 
 def _named(policies: Iterable[str]) -> list[Node]:

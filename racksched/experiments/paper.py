@@ -1,4 +1,8 @@
-"""The racks and traffic of the paper's evaluation."""
+"""The racks and traffic of the paper's evaluation.
+
+Each function that takes `settings` gives the charts of one figure. `figures` simulates and draws
+them, and docs/results.md compares them with the paper's.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +27,8 @@ FIRST_FOUR = ["s1", "s2", "s3", "s4"]
 
 @dataclass(frozen=True)
 class Curve:
+    """One line of a chart: a rack, which is simulated at rising loads."""
+
     label: str
     rack: Rack
     settings: Settings
@@ -30,16 +36,20 @@ class Curve:
 
 @dataclass(frozen=True)
 class Chart:
+    """One panel of a figure."""
+
     title: str
     curves: Sequence[Curve]
     traffic: str | None = None  # the class whose latency is drawn, if not all
 
 
 def rack_of(workers: Sequence[int], traffic: Keys, **keys: object) -> Rack:
+    """Make a rack with these workers on its servers, from the keys for its traffic and others."""
     return load_rack(None, servers=len(workers), workers=workers, **traffic, **keys)
 
 
 def one_queue(workload: str) -> Keys:
+    """The keys for one class of traffic."""
     return {"traffic": [{"workload": workload}]}
 
 
@@ -91,11 +101,13 @@ def motivation(settings: Settings) -> Iterator[Chart]:
 
 
 def equal(settings: Settings) -> Iterator[Chart]:
+    """The paper's four workloads on eight servers of seven workers."""
     for title, traffic in _papers_workloads().items():
         yield Chart(title, _compare(settings, traffic))
 
 
 def unequal(settings: Settings) -> Iterator[Chart]:
+    """The same workloads when half the servers have four workers."""
     for title, traffic in _papers_workloads().items():
         yield Chart(title, _compare(settings, traffic, UNEQUAL))
 
@@ -115,6 +127,7 @@ def rocksdb(settings: Settings) -> Iterator[Chart]:
 
 
 def _variants(settings: Settings, variants: Mapping[str, Keys]) -> Iterator[Chart]:
+    """A chart for each bimodal workload, with a curve for each set of keys."""
     for title, traffic in _papers_workloads().items():
         if title.startswith("bimodal"):
             racks = {label: rack_of(EQUAL, traffic, **keys) for label, keys in variants.items()}
@@ -122,6 +135,7 @@ def _variants(settings: Settings, variants: Mapping[str, Keys]) -> Iterator[Char
 
 
 def solutions(settings: Settings) -> Iterator[Chart]:
+    """RackSched against scheduling at the clients, and against R2P2."""
     names = ("random", "client", "jbsq", "power-of-k", "idle-first")
     return _variants(settings, {name: {"policy": name} for name in names})
 
@@ -141,6 +155,7 @@ def types(settings: Settings) -> Iterator[Chart]:
 
 
 def later(settings: Settings) -> Iterator[Chart]:
+    """Our policies against systems that came after the paper's."""
     names = ("power-of-k", "idle-first", "least-outstanding", "horus", "draconis", "global")
     for title, workers, workload, delay in (
         (MOSTLY_SHORT, EQUAL, MOSTLY_SHORT, 5),
@@ -153,11 +168,13 @@ def later(settings: Settings) -> Iterator[Chart]:
 
 
 def policies(settings: Settings) -> Iterator[Chart]:
+    """The switch's simpler policies, and a larger k."""
     named = {name: {"policy": name} for name in ("round-robin", "shortest", "power-of-k")}
     return _variants(settings, {**named, "power-of-k, k = 4": {"k": 4}})
 
 
 def tracking(settings: Settings) -> Iterator[Chart]:
+    """Each way to track load, and two of them under loss."""
     modes = ("queue-length", "minimum", "work-left", "proactive")
     lossy = replace(settings, loss=0.01)
     for chart in _variants(settings, {mode: {"tracking": mode} for mode in modes}):
@@ -167,6 +184,7 @@ def tracking(settings: Settings) -> Iterator[Chart]:
 
 
 def locality(settings: Settings) -> Iterator[Chart]:
+    """Half the traffic is held to four of the eight servers."""
     keys = {
         "localities": [{"name": "four", "servers": FIRST_FOUR}],
         "traffic": [

@@ -1,4 +1,8 @@
-"""Runs many simulations, on this machine's cores or on a Dask cluster."""
+"""Runs many simulations, on this machine's cores or on a Dask cluster.
+
+An experiment wraps each simulation with `task`, and hands them all to the `Runner` that `runner`
+opens. It gets the same results either way.
+"""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
@@ -22,31 +26,49 @@ _WORKER_TIMEOUT = 120
 
 
 def task(experiment: Callable[..., Value], rack: Rack, settings: Settings) -> Task[Value]:
-    """Takes the rack's program along, so that a worker needs none of the user's files."""
+    """Wrap a run. It takes its program along, so that a worker needs none of the user's files."""
     from racksched.simulator.program import module_for
 
     return partial(experiment, rack, settings, module=module_for(rack))
 
 
 class Runner(Protocol):
-    def run(self, tasks: Mapping[Key, Task[Value]], tell: Progress) -> dict[Key, Value]: ...
+    """Something that runs tasks side by side."""
+
+    def run(self, tasks: Mapping[Key, Task[Value]], tell: Progress) -> dict[Key, Value]:
+        """Return
+        each
+        task's
+        result
+        under
+        its key.
+        `tell`
+        hears
+        the
+        fraction
+        that is
+        done."""
 
 
 @dataclass(frozen=True)
 class Cores:
+    """Runs `jobs` tasks at a time on this machine, or one for each core."""
+
     jobs: int | None = None
 
     def run(self, tasks: Mapping[Key, Task[Value]], tell: Progress) -> dict[Key, Value]:
+        """Run the tasks in threads."""
         return run_all(tasks, self.jobs, tell)
 
 
 class Cluster:
-    """A task depends only on its seed, so it may run anywhere, and again if its worker dies."""
+    """A Dask cluster. A task depends only on its seed, so it is run again if its worker dies."""
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address
 
     def run(self, tasks: Mapping[Key, Task[Value]], tell: Progress) -> dict[Key, Value]:
+        """Run the tasks on the workers. Raises `RackSchedError` if the cluster fails."""
         distributed = import_module("distributed")
 
         futures = {self._client.submit(each, None, pure=False): key for key, each in tasks.items()}
@@ -64,7 +86,10 @@ class Cluster:
 
 @contextmanager
 def runner(jobs: int | None, cluster: str | None) -> Iterator[Runner]:
-    """`cluster` is the address of a Dask scheduler."""
+    """Open this machine's cores, or the Dask scheduler at the address `cluster`.
+
+    Raises `RackSchedError` if the cluster does not answer, or its workers have other code.
+    """
     if cluster is None:
         yield Cores(jobs)
         return

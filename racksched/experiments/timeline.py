@@ -1,4 +1,4 @@
-"""Draws a drill's throughput and p99 over time."""
+"""Draws a drill's throughput and p99 in wall-clock time, for `racksched drill --plot`."""
 
 import io
 from pathlib import Path
@@ -9,17 +9,17 @@ from racksched.base.output import write_file
 from racksched.client.load import Offered
 from racksched.client.summary import percentile_us
 
-_WINDOW = 0.25
+_WINDOW = 0.25  # seconds
 
 
 def plot_timeline(
     offered: Offered, events: list[tuple[float, str]], title: str, path: Path
 ) -> None:
+    """Save the picture to `path`, with a labelled line at the time of each event."""
     windows: list[list[float]] = [[] for _ in range(int(offered.duration / _WINDOW))]
     for outcome in offered.outcomes:
-        if outcome.result == "completed" and (window := int(outcome.ended / _WINDOW)) < len(
-            windows
-        ):
+        window = int(outcome.ended / _WINDOW)
+        if outcome.result == "completed" and window < len(windows):
             windows[window].append(outcome.ended - outcome.due)
     times = [(number + 0.5) * _WINDOW for number in range(len(windows))]
     figure = Figure(figsize=(7, 4.2), layout="constrained")

@@ -1,14 +1,18 @@
-"""Turns the rows of each form into times and their shares."""
+"""Turns the rows of a file of service times into a distribution.
+
+A file's form is samples, a histogram, a CDF or percentiles. `rows` has already read each row's time
+and weight, and this module checks that the weights make sense together.
+"""
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise, repeat
 
+from racksched.readers.bins import TimeBins
 from racksched.readers.layout import NAME_FORM, Weighing
 from racksched.readers.rows import Points
 from racksched.readers.source import Source
-from racksched.readers.tally import Tally
 
 MAX_POINTS = 1_000_000
 # A smaller file of samples is kept whole and in order.
@@ -19,6 +23,8 @@ _SLACK = 0.0101
 
 @dataclass
 class Distribution:
+    """Times and their weights, with what the file said about itself."""
+
     form: str
     times_us: list[float]
     weights: list[float] | None  # None if all are equal
@@ -28,17 +34,18 @@ class Distribution:
 
 
 def from_samples(source: Source, batches: Iterable[Points]) -> Distribution:
+    """Make a distribution in which each row is one request. A long file is binned."""
     if source.size > KEPT_BYTES:
-        tally, rows = Tally(), 0
+        bins, rows = TimeBins(), 0
         for batch in batches:
-            tally.add(batch.times_us)
+            bins.add(batch.times_us)
             rows += len(batch.times_us)
-        return Distribution("samples", *tally.points(), rows, rows)
+        return Distribution("samples", *bins.points(), rows, rows)
     times: list[float] = []
     last_line = 0
     for batch in batches:
         # Rounded so that 0.05ms is exactly 50us. Equal times share their memory.
-        distinct = {*batch.times_us}
+        distinct = set(batch.times_us)
         rounded = dict(zip(distinct, map(round, distinct, repeat(6)), strict=True))
         times += map(rounded.__getitem__, batch.times_us)
         last_line = batch.lines[-1] if batch.lines else last_line
@@ -51,6 +58,7 @@ def from_samples(source: Source, batches: Iterable[Points]) -> Distribution:
 
 
 def gathered(source: Source, batches: Iterable[Points]) -> Points:
+    """Join batches into one. Raises `InputError` if there are over `MAX_POINTS` rows."""
     times: list[float] = []
     weights: list[float] = []
     lines: list[int] = []
@@ -67,13 +75,17 @@ def gathered(source: Source, batches: Iterable[Points]) -> Points:
 
 
 def from_weights(source: Source, points: Points, weighing: Weighing, percent: bool) -> Distribution:
+    """Make a distribution from weighted rows. `percent` says that a weight had a % sign.
+
+    Raises `InputError` if shares do not add up, or a CDF falls or stops short.
+    """
     total = math.fsum(points.weights)
     adds_up = any(abs(total / whole - 1) <= _SLACK for whole in ([100] if percent else [1, 100]))
     if weighing == Weighing.EITHER:
         in_order = [
             weight for _, weight in sorted(zip(points.times_us, points.weights, strict=True))
         ]
-        climbs = in_order[1:] and in_order == sorted(in_order)
+        climbs = len(in_order) > 1 and in_order == sorted(in_order)
         weighing = Weighing.CUMULATIVE if climbs and not adds_up else Weighing.SHARES
     if weighing == Weighing.SHARES and not adds_up:
         raise source.error(
@@ -82,8 +94,8 @@ def from_weights(source: Source, points: Points, weighing: Weighing, percent: bo
             f"to have them scaled, or say samples with {NAME_FORM}",
         )
     if weighing in (Weighing.COUNTS, Weighing.SHARES):
-        counted = weighing == Weighing.COUNTS and not percent
-        counted &= all(weight.is_integer() for weight in points.weights)
+        all_whole = all(weight.is_integer() for weight in points.weights)
+        counted = weighing == Weighing.COUNTS and not percent and all_whole
         found = Distribution(
             "histogram", [], [], len(points.lines), int(total) if counted else None
         )
@@ -99,7 +111,8 @@ def _from_cumulative(
     """Each time takes the whole step up to it, and nothing is drawn between two points."""
     levels, top = points.weights, max(points.weights)
     counted = weighing == Weighing.CUMULATIVE_COUNTS and top > 1 and not percent
-    whole = top if counted else 100 if percent or top > 1 + _SLACK else 1
+    all_shares = 100 if percent or top > 1 + _SLACK else 1
+    whole = top if counted else all_shares
     if weighing == Weighing.TAIL:
         levels = [whole - level for level in levels]
     steps = sorted(zip(points.times_us, levels, points.lines, strict=True))
@@ -131,12 +144,14 @@ def _from_cumulative(
         )
     steps[-1] = time, max(whole, reached), line
     rises = pairwise([(0.0, 0.0, 0), *steps])
-    return _filled(source, found, ((t, level - b, at) for (_, b, _), (t, level, at) in rises))
+    rows = ((time, level - before, line) for (_, before, _), (time, level, line) in rises)
+    return _filled(source, found, rows)
 
 
 def _filled(
     source: Source, found: Distribution, rows: Iterable[tuple[float, float, int]]
 ) -> Distribution:
+    """Give `found` these rows of time, weight and line, with equal times merged."""
     weights: dict[float, float] = {}
     for time, weight, line in rows:
         if weight and time < 1e-6:

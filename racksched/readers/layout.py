@@ -1,4 +1,8 @@
-"""Decides which column holds the times, what weighs them, and in which unit they are."""
+"""Decides which column holds the service times, what weighs them, and in which unit they are.
+
+The user's hints come first, then the headings, and last the shape of the numbers: a column that
+climbs to 1 is a CDF. Only the first rows are looked at. `rows` then reads the whole file.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -35,6 +39,8 @@ class Hints:
 
 
 class Weighing(Enum):
+    """What the numbers in the column of weights are."""
+
     COUNTS = auto()
     SHARES = auto()
     EITHER = auto()  # shares or cumulative ones, as their sum will show
@@ -59,6 +65,8 @@ _CUMULATIVE_ROLES = (Role.CUMULATIVE_COUNT, Role.CUMULATIVE, Role.PERCENTILE, Ro
 
 @dataclass
 class Layout:
+    """Where a file's facts are. With no `weights`, each row is one request."""
+
     times: Column
     lower_edges: Column | None = None  # if so, `times` has the bins' upper edges
     weights: Column | None = None
@@ -69,10 +77,12 @@ class Layout:
 
 
 def find_layout(table: Table, hints: Hints) -> Layout:
+    """Choose the columns and the unit. Raises `InputError` if the file is ambiguous."""
     return _Chooser(table, hints).layout()
 
 
 def _role(column: Column) -> Role:
+    """What the heading says, unless the column only numbers the rows."""
     role = role_of(column.heading)
     if column.counts_rows and role in (Role.COUNT_OR_INDEX, Role.UNKNOWN):
         return Role.OTHER
@@ -83,15 +93,15 @@ def _ends_at_all(column: Column) -> float | None:
     """1 or 100, if the column climbs to that as a CDF does."""
     values = column.values if column.values[0] <= column.values[-1] else column.values[::-1]
     if len(set(values)) > 1 and all(0 <= a <= b for a, b in pairwise(values)):
+        has_fractions = bool(set(values) - {0, 1})  # A column of only 0 and 1 is a flag.
         for whole in (1, 100):
-            if 0.99 * whole <= values[-1] <= 1.0001 * whole and (
-                whole > 1 or len({*values} - {0, 1})
-            ):
+            if 0.99 * whole <= values[-1] <= 1.0001 * whole and (whole > 1 or has_fractions):
                 return whole
     return None
 
 
 def _adds_to_all(column: Column) -> bool:
+    """Whether the column adds up to 1 or 100%, as a histogram's shares do."""
     whole = 100 if all(cell.endswith("%") for cell in column.cells) else 1
     return abs(math.fsum(column.values) / whole - 1) < 0.011 and max(column.values) < whole
 
@@ -99,7 +109,7 @@ def _adds_to_all(column: Column) -> bool:
 def _ticks(column: Column) -> bool:
     """Whether it rises too evenly, or for too long, to do so by chance."""
     steps = [round(b - a, 9) for a, b in pairwise(column.values)]
-    return len(steps) > 5 or (len(steps) > 1 and len({*steps}) == 1)
+    return len(steps) > 5 or (len(steps) > 1 and len(set(steps)) == 1)
 
 
 def _is_ordered(column: Column) -> bool:
@@ -107,6 +117,8 @@ def _is_ordered(column: Column) -> bool:
 
 
 class _Chooser:
+    """Narrows down the numeric columns, and gathers warnings on the way."""
+
     def __init__(self, table: Table, hints: Hints) -> None:
         self._table, self._hints = table, hints
         self._ranks = self._column_of_ranks()
@@ -125,7 +137,13 @@ class _Chooser:
             cells = [cell for cell in column.cells if cell]
             named = role_of(column.heading) == Role.UNIT
             # A column of operations may hold just S, and one of regions just US.
-            evident = all(map(unit_named, cells)) and not {*cells} <= {"S", "s", "US", "MS", "MIN"}
+            evident = all(map(unit_named, cells)) and not set(cells) <= {
+                "S",
+                "s",
+                "US",
+                "MS",
+                "MIN",
+            }
             beside = column.index == layout.times.index + 1
             if cells and not column.numeric and (named or (evident and beside)):
                 layout.units = layout.units if layout.units and not beside else column
@@ -134,6 +152,7 @@ class _Chooser:
         return layout
 
     def _report(self) -> Layout | None:
+        """The layout of HdrHistogram's or wrk2's output, which is always the same."""
         if not (report := self._table.report) or not report.tool:
             return None
         headed = {"".join(words_of(c.heading)[:2]): c for c in self._table.columns}
@@ -159,7 +178,7 @@ class _Chooser:
             if (
                 summary_of(labels[0])
                 and sum(not summary_of(label) for label in labels) < min(2, len(labels) - 1)
-                and len({*ranks}) > max(len(ranks) - 3, 1)
+                and len(set(ranks)) > max(len(ranks) - 3, 1)
                 and max(ranks) >= 0.9
                 and (worded or (not column.heading and not _adds_to_all(column) and column.rises))
                 and role not in (Role.CUMULATIVE, Role.SHARE)
@@ -177,16 +196,13 @@ class _Chooser:
         return [table.column_named(name if len(names) == 1 else name.strip()) for name in names]
 
     def _columns(self) -> Layout:
+        """The layout of an ordinary table."""
         named = self._named()
-        for column in () if named or self._hints.form else self._table.columns:
-            role = role_of(column.heading)
-            weighs = role in (Role.COUNT, *_CUMULATIVE_ROLES, Role.SHARE) and not self._numeric[1:]
-            timed = role in (Role.SERVICE, Role.DURATION) and not self._headed_times()
-            if (weighs or timed) and not any(column.cells):
-                raise self._error(f"{column.name} is empty; fill it in, or remove its heading")
+        if not (named or self._hints.form):
+            self._refuse_empty_columns()
         if self._hints.form == "samples":
             return Layout(named[0] if named else self._times(weighed=False))
-        weights = named[1] if named[1:] else self._headed_weights(named)
+        weights = named[1] if len(named) > 1 else self._headed_weights(named)
         if weights:
             weighing = self._weighing(weights)
             edges = {_role(column): column for column in self._numeric}
@@ -203,19 +219,29 @@ class _Chooser:
             return Layout(times, None, weights, weighing)
         return self._by_shape(named[0] if named else None)
 
+    def _refuse_empty_columns(self) -> None:
+        """Without this, a file whose times or weights were left blank would be read as another."""
+        for column in self._table.columns:
+            role = role_of(column.heading)
+            weighs = role in (Role.COUNT, *_CUMULATIVE_ROLES, Role.SHARE) and len(self._numeric) < 2
+            timed = role in (Role.SERVICE, Role.DURATION) and not self._headed_times()
+            if (weighs or timed) and not any(column.cells):
+                raise self._error(f"{column.name} is empty; fill it in, or remove its heading")
+
     def _headed_weights(self, named: list[Column]) -> Column | None:
+        """The column whose heading says that it weighs the times, if there is one."""
         form = self._hints.form
         if self._ranks and form != "histogram":
             return self._ranks
         others = [column for column in self._numeric if column not in named]
         if not named and len(others) < 2:
             return None
-        roles = [*_WEIGHINGS]
+        roles = list(_WEIGHINGS)
         if form:
             roles.sort(key=lambda role: (role in _CUMULATIVE_ROLES) == (form == "histogram"))
         for role in roles:
             found = [column for column in others if _role(column) == role]
-            if found[1:]:
+            if len(found) > 1:
                 raise self._error(
                     f"{listed(found, 'and')} could each weigh the times; "
                     f"name the times and their weights, as TIMES,WEIGHTS, with {NAME_COLUMN}"
@@ -232,9 +258,10 @@ class _Chooser:
     def _has_bins(self) -> bool:
         """Whether the times are in order, and each there once."""
         times = self._headed_times() or [c for c in self._numeric if _role(c) == Role.UNKNOWN]
-        return any(_is_ordered(c) and len({*c.values}) == len(c.values) for c in times)
+        return any(_is_ordered(c) and len(set(c.values)) == len(c.values) for c in times)
 
     def _weighing(self, weights: Column) -> Weighing:
+        """What kind of weights a column holds, by the hint, its heading, or else its shape."""
         role, form = _role(weights), self._hints.form
         if form == "histogram":
             return Weighing.SHARES if role == Role.SHARE else Weighing.COUNTS
@@ -247,6 +274,7 @@ class _Chooser:
         return _WEIGHINGS.get(role, usual)
 
     def _headed_times(self) -> list[Column]:
+        """The columns whose headings best suggest a service time."""
         # A spoilt column is still the one that its heading says, and its first bad cell the fault.
         columns = self._numeric + [
             c
@@ -263,6 +291,7 @@ class _Chooser:
         ]
 
     def _times(self, weighed: bool) -> Column:
+        """The one column of times. `weighed` says that a column of weights has been found."""
         numeric = self._numeric
         found = self._headed_times()
         unknown = [column for column in numeric if _role(column) == Role.UNKNOWN]
@@ -272,7 +301,7 @@ class _Chooser:
             values = [column for column in numeric if _role(column) == Role.VALUE]
             if clocks == found and (values or (unknown and _ticks(found[0]))):
                 found += unknown + values
-            elif clocks == found and unknown and not found[1:]:
+            elif clocks == found and unknown and len(found) == 1:
                 self._warn(
                     f"{found[0].name} only rises, as a clock does; if {listed(unknown, 'or')} "
                     f"holds the service times, name it with {NAME_COLUMN}"
@@ -303,7 +332,7 @@ class _Chooser:
         if not numeric:
             return max(self._table.columns, key=lambda column: len(column.values))
         if headed:
-            how_many = f"{len(numeric)} columns hold numbers, but " if numeric[1:] else ""
+            how_many = f"{len(numeric)} columns hold numbers, but " if len(numeric) > 1 else ""
             raise self._table.source.error(
                 self._table.first_line,
                 f"{how_many}no column is headed as a duration; if {listed(numeric, 'or')} holds "
@@ -325,7 +354,7 @@ class _Chooser:
         free = [c for c in self._numeric if c != times and role_of(c.heading) == Role.UNKNOWN]
         # pFabric's files have a column of ones between the value and its CDF.
         if len(free) > (1 if times else 2):
-            free = [c for c in free if len({*c.values}) > 1 and not c.counts_rows] or free
+            free = [c for c in free if len(set(c.values)) > 1 and not c.counts_rows] or free
         partners = [times] if times else free
         pairs = [(t, w) for w in free for t in partners if t != w and len(free) <= 2]
         cumulative = [
@@ -341,7 +370,7 @@ class _Chooser:
             fitting = shares if form == "histogram" else cumulative
             ordered = [(t, w) for t, w in pairs if t.rises and not t.counts_rows]
             pairs = fitting or ordered or pairs
-            if not pairs or (pairs[1:] and times):
+            if not pairs or (len(pairs) > 1 and times):
                 raise self._error(
                     f"the form {form} needs a column of times and one that weighs them; "
                     f"name both, as TIMES,WEIGHTS, with {NAME_COLUMN}"
@@ -373,11 +402,16 @@ class _Chooser:
             falling = values == sorted(values, reverse=True) and values[0] > 4 * values[-1]
             if falling and len(self._table.columns) == 2:
                 raise self._error(f"{doubt}; {remedy}")
-            if len({*values}) > 1 and column.index and all(value.is_integer() for value in values):
+            if (
+                len(set(values)) > 1
+                and column.index
+                and all(value.is_integer() for value in values)
+            ):
                 self._warn(f"read as one request a row, but {doubt}; {remedy}")
                 return
 
     def _unit(self, layout: Layout) -> str | None:
+        """The unit of a bare number: the user's, or else the heading's, or else a note's."""
         table, heading = self._table, layout.times.heading
         stated = unit_in_heading(heading)
         if table.report and table.report.tool == "wrk2":

@@ -1,4 +1,8 @@
-"""Numbers in cells, whichever marks they use for decimals and thousands."""
+"""Reads the numbers in cells, whichever marks they use for decimals and thousands.
+
+The functions here say what kind of thing a cell is. `Marks` reads a whole column, since one cell
+such as 1.500 cannot say whether its point marks decimals.
+"""
 
 import re
 from collections.abc import Sequence
@@ -29,7 +33,7 @@ _NOT_PLAIN = str.maketrans("", "", "0123456789\n eE+-")
 
 
 def split_number(cell: str) -> re.Match[str] | None:
-    """The digits, power and suffix of a number, whose suffix is % or a unit of time."""
+    """Match a number's `digits`, `power` and `suffix`. The suffix is % or a unit of time."""
     match = _CELL.fullmatch(cell) if len(cell) < 80 else None
     return (
         match if match and (match["suffix"] in (None, "%") or unit_named(match["suffix"])) else None
@@ -37,7 +41,7 @@ def split_number(cell: str) -> re.Match[str] | None:
 
 
 def split_span(cell: str) -> tuple[str, str] | None:
-    """The edges of a bin such as 10-20, [10, 20) or <=20."""
+    """Return the edges of a bin such as 10-20, [10, 20) or <=20, or None if it is no bin."""
     if cell[:1] in "<≤" and split_number(edge := cell.lstrip("<≤= ")):
         return edge, edge
     if len(cell) < 80 and (match := _SPAN.fullmatch(cell)):
@@ -49,26 +53,31 @@ def split_span(cell: str) -> tuple[str, str] | None:
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell is a number, with or without a unit, or a bin such as 10-20."""
     return bool(split_number(cell) or split_span(cell))
 
 
 def is_plain(cell: str) -> bool:
-    """Digits with at most a point, as nearly every cell is."""
+    """Whether the cell is digits with at most a point, as nearly every cell is."""
     return cell.isascii() and cell.replace(".", "", 1).isdigit()
 
 
 def is_doubtful(cell: str) -> bool:
+    """Whether the cell, like 1.500, is a different number under the other decimal mark."""
     return bool(_DOUBTFUL.fullmatch(cell))
 
 
 def is_data(cell: str) -> bool:
-    """A missing or spoilt value is data too, and must not pass for a heading."""
+    """Whether the cell is a value. A missing or spoilt one must not pass for a heading."""
     return is_number(cell) or bool(_MISSING.fullmatch(cell[:80]))
 
 
 @dataclass
 class Marks:
-    """Reads one column's numbers, and keeps what they show of its decimal mark."""
+    """Reads one column's numbers, and keeps what they show of its decimal mark.
+
+    `settled` is the mark, once it is known. `shown` holds those that cells such as 0,5 have proved.
+    """
 
     settled: str | None = None
     shown: set[str] = field(default_factory=set)
@@ -104,14 +113,14 @@ class Marks:
         return f"{whole.replace(thousands, '')}.{fraction}"
 
     def read_plain(self, cells: Sequence[str], line: int) -> list[float] | None:
-        """A quick way through cells that are all bare numbers, from `line` on; else None."""
+        """Read many bare numbers quickly, from `line` on. Returns None if any needs more care."""
         text = "\n".join(cells)
         marks = set(text.translate(_NOT_PLAIN))
         if len(marks) > 1 or not marks <= {".", ","}:
             return None
         mark = marks.pop() if marks else ""
         try:
-            values = [*map(float, text.replace(",", ".").split("\n") if mark == "," else cells)]
+            values = list(map(float, text.replace(",", ".").split("\n") if mark == "," else cells))
         except ValueError:
             return None
         if len(values) != len(cells):
@@ -129,6 +138,7 @@ class Marks:
         return values
 
     def _assume(self, digits: str, line: int) -> str:
+        """Note a cell that could be read either way, and return the decimal mark to try."""
         self.doubt = self.doubt or (line, digits)
         self.doubt_marks.add(digits[-4])
         self.padded |= digits.endswith("0")
@@ -142,7 +152,7 @@ def _other(mark: str) -> str:
 
 
 def rough_value(cell: str) -> float | None:
-    """Near enough to tell what kind of column a cell is in. 50% is 50."""
+    """Return a cell's number, near enough to tell what kind of column it is in. 50% is 50."""
     if is_plain(cell):
         return float(cell)
     if span := split_span(cell):

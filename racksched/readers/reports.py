@@ -1,4 +1,8 @@
-"""Finds the table in the text that HdrHistogram, wrk2 and wrk print."""
+"""Finds the table in the text that HdrHistogram, wrk2 and wrk print.
+
+Those tools put prose and several tables in one file. A `Report` is the part that holds latencies,
+which `table` then reads like any other file.
+"""
 
 import re
 from dataclasses import dataclass
@@ -12,6 +16,8 @@ _WRK_ROW = re.compile(r'[\s"]*[0-9.,]+%[\s",;]+[0-9.,]+ ?[a-zμ]+[\s",;]*')
 
 @dataclass(frozen=True)
 class Report:
+    """The `lines` of one distribution, which start at `first_line` of the file."""
+
     tool: str  # wrk2, hdrhistogram, or "" for a list of percentiles
     name: str
     first_line: int
@@ -20,7 +26,10 @@ class Report:
 
 
 def find_report(source: Source, wanted: str | None) -> Report | None:
-    """`wanted` chooses among several, by name or number."""
+    """Return the report in the file, or None if it is an ordinary table.
+
+    `wanted` chooses among several, by name or number. Without it, several raise `InputError`.
+    """
     reports = _spectra(source) or _summaries(source)
     if len(reports) < 2:
         return reports[0] if reports else None
@@ -43,6 +52,7 @@ def find_report(source: Source, wanted: str | None) -> Report | None:
 
 
 def _rows_after(source: Source, line: int, row: re.Pattern[str]) -> list[str]:
+    """The lines below `line`, for as long as they are blank or look like `row`."""
     rows = []
     for text in source.head[line:]:
         if text.strip(" \t\n,;") and not row.fullmatch(text[:400]):
@@ -52,6 +62,7 @@ def _rows_after(source: Source, line: int, row: re.Pattern[str]) -> list[str]:
 
 
 def _spectra(source: Source) -> list[Report]:
+    """The detailed tables, headed Value, Percentile and TotalCount."""
     reports, name, wrk2 = [], "", False
     for line, text in enumerate(source.head, 1):
         lower = text.lower()
@@ -68,6 +79,7 @@ def _spectra(source: Source) -> list[Report]:
 
 
 def _summaries(source: Source) -> list[Report]:
+    """The short lists of percentiles under "Latency Distribution"."""
     reports = []
     for line, text in enumerate(source.head, 1):
         if title := _WRK_TITLE.fullmatch(text.lower().strip()) or re.search(

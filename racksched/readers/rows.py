@@ -1,4 +1,8 @@
-"""Reads the times and weights out of a table's rows, and leaves out the rows that sum them up."""
+"""Reads the service times and weights out of a table's rows.
+
+Rows that sum up others, such as a total, are left out. Most batches of rows are all alike, and are
+converted a column at a time. Any other is read row by row, so that an error can name its line.
+"""
 
 import re
 from collections import Counter
@@ -21,18 +25,23 @@ from racksched.readers.words import (
 )
 
 _LARGEST = 1e15
+_MOST_SUMMARY_ROWS = 100  # in one run; any more must be requests
 _SIGNS_OF_A_LABEL = re.compile(r"[^\W\d]|%")
 _MAY_BE_A_LABEL = re.compile(r"(?m)^ *(?:[^0-9\n]+|[pqPQ]?[0-9.,_ ]+(?:%|[^\W\d]*)[^0-9\n]*)$")
 
 
 @dataclass
 class Points:
+    """Some rows' times and weights, with the line of each."""
+
     times_us: list[float]
     weights: list[float]  # empty for samples
     lines: Sequence[int]
 
 
 class RowReader:
+    """Goes once through a table. Afterwards its attributes say what the rows held."""
+
     def __init__(self, table: Table, layout: Layout, marks: tuple[Marks, Marks]) -> None:
         self._table, self._layout = table, layout
         self.time_marks, self.weight_marks = marks
@@ -75,29 +84,31 @@ class RowReader:
         return summary_of
 
     def points(self) -> Iterator[Points]:
+        """Yield every row, a batch at a time. Raises `InputError` at a bad one."""
         for batch in self._table.batches():
             yield self._quickly(batch) or self._each(self._without_summaries(batch))
         held, self._held = self._held, []
         operations = all(label.lower() in self._operations for _, label in held)
-        if not operations:
+        if operations:
+            yield self._each(row for row, _ in held)
+        else:
             self._leave_out(held)
-        yield self._each(row for row, _ in held if operations)
 
     def _quickly(self, batch: Batch) -> Points | None:
         """Takes a batch column by column, if nothing in it needs a closer look."""
-        layout, rows = self._layout, [*filter(None, batch.rows)]
-        widths = {*map(len, rows)}
+        layout, rows = self._layout, list(filter(None, batch.rows))
+        widths = set(map(len, rows))
         if self._held or self._ranked or layout.lower_edges or len(widths) != 1:
             return None
         width = widths.pop()
-        columns = [[*map(itemgetter(index), rows)] for index in range(width)]
+        columns = [list(map(itemgetter(index), rows)) for index in range(width)]
         used = [each.index for each in (layout.times, layout.weights, layout.units) if each]
         if width < self._width or any(map(any, columns[self._width :])) or max(used) >= width:
             return None
-        for index in {*self._labelled} - {*used}:
+        for index in set(self._labelled) - set(used):
             text = "\n".join(columns[index] if index < width else ())
             if _SIGNS_OF_A_LABEL.search(text):
-                labels = _MAY_BE_A_LABEL.findall("\n".join({*columns[index]}))
+                labels = _MAY_BE_A_LABEL.findall("\n".join(set(columns[index])))
                 if any(map(self._labelled[index], map(str.strip, labels))):
                     return None
         gapless = len(rows) == len(batch.rows)
@@ -105,7 +116,7 @@ class RowReader:
             return None
         cells, unit = columns[layout.times.index], None
         if layout.units:
-            written = {*columns[layout.units.index]}
+            written = set(columns[layout.units.index])
             if len(written) > 1 or not (unit := unit_named(written.pop())):
                 return None
         elif suffix := re.search(r"[^\W\d]+$", cells[0]):
@@ -138,7 +149,7 @@ class RowReader:
                 continue
             if label := self._label(cells):
                 self._held.append((row, label))
-                if len(self._held) < 100:
+                if len(self._held) < _MOST_SUMMARY_ROWS:
                     continue
             held, self._held = self._held, []
             labels = {each.lower() for _, each in held}
@@ -164,6 +175,7 @@ class RowReader:
         self.warnings.setdefault(what, self._table.source.at(line, f"{quoted(label)} {what}"))
 
     def _label(self, cells: list[str]) -> str | None:
+        """The word, such as "total", by which this row may be a summary."""
         weights = self._layout.weights
         if self._table.separator in (separators.NONE, separators.SPACES) and cells[0][:1].isalpha():
             whole = " ".join(cells)
@@ -181,12 +193,14 @@ class RowReader:
         return None
 
     def _leave_out(self, held: list[tuple[Row, str]]) -> None:
+        """Drop summary rows, but keep a percentile table's mean and count."""
         self.left_out += len(held)
         for (_, cells), label in held:
             if self._ranked and (kind := summary_of(label)):
                 self.stated[kind] = cell_of(cells, self._layout.times.index)
 
     def _each(self, rows: Iterator[Row]) -> Points:
+        """Read rows one at a time."""
         layout, times, weights, lines = self._layout, [], [], []
         for line, cells in rows:
             self._check_width(line, cells)
@@ -201,6 +215,7 @@ class RowReader:
         return Points(times, weights, lines)
 
     def _check_width(self, line: int, cells: list[str]) -> None:
+        """Refuse a row with extra cells, which a comma or a space within a number would cause."""
         table = self._table
         if table.separator == separators.SPACES and not table.report:
             if len(cells) != len(table.columns) and self._layout.times.index + len(cells) > 1:
@@ -222,6 +237,7 @@ class RowReader:
         return self._table.source.error(line, message)
 
     def _scale(self, unit: str | None) -> float:
+        """Note that a cell was in `unit`, and return the microseconds in one of it."""
         if unit:
             self.cell_units.add(unit)
         else:
@@ -229,6 +245,7 @@ class RowReader:
         return unit_us(unit or self._layout.unit or "us") or 1.0
 
     def _time(self, line: int, cells: list[str]) -> float:
+        """The row's time. A histogram's bin counts at its middle, and a CDF's at its top."""
         layout = self._layout
         cell, unit = cell_of(cells, layout.times.index), None
         written = cell_of(cells, layout.units.index) if layout.units else ""
@@ -252,6 +269,7 @@ class RowReader:
         return time
 
     def duration(self, line: int, cell: str, unit: str | None = None) -> float:
+        """Convert a cell to microseconds. `unit` is for a bare number. Raises `InputError`."""
         value, suffix = _number(cell, self.time_marks, line)
         if value is None or suffix == "%":
             if not cell:

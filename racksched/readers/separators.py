@@ -1,4 +1,8 @@
-"""Finds what parts a table's columns, and cuts lines into cells."""
+"""Finds what parts a table's columns, and cuts lines into cells.
+
+The hard case is the comma, which may part columns, mark decimals or mark thousands. Most of this
+module tells those apart, and gives `COMMA_OR_NONE` where nothing can.
+"""
 
 import csv
 import re
@@ -17,6 +21,7 @@ _PAIR = re.compile(r"([0-9]+),([0-9]+)( ?[^\W\d]+)?")
 
 
 def find_separator(head: Sequence[str]) -> str:
+    """Return a character, `SPACES`, `NONE` or `COMMA_OR_NONE`, judging by the first lines."""
     text = _QUOTED.sub(lambda q: "q0" if re.search("[0-9]", q[0]) else "q", "".join(head))
     lines = [line.strip(" ") for line in text.split("\n") if line.strip(" \t,;|")]
     figures = [line for line in lines if re.search("[0-9]", line)]
@@ -62,7 +67,7 @@ def _is_all_numbers(line: str) -> bool:
 
 
 def _names_columns(heading: str) -> bool:
-    """Unlike the one heading "Latency, ms"."""
+    """Whether its commas part headings, unlike those of the one heading "Latency, ms"."""
     names = heading.split(",")
     return not (len(names) == 2 and names[0] and names[1][:1] == " " and unit_named(names[1]))
 
@@ -74,23 +79,23 @@ def _is_aligned_with_tabs(lines: Sequence[str], figures: Sequence[str]) -> bool:
 
 
 def is_labelled_summary(line: str) -> bool:
-    """A line of a one-column table, such as "Mean: 100"."""
+    """Whether a line of a one-column table is a summary, such as "Mean: 100"."""
     return bool(summary_of(re.sub(r"[\s:=,;]+[0-9][0-9., ]*\w*$", "", line)))
 
 
 def _are_pairs_with_points(lines: Sequence[str]) -> bool:
-    """Like 50,0.9, which no marking of thousands gives."""
+    """Whether any line is like 50,0.9, which no marking of thousands gives."""
     return any(re.fullmatch(r"[0-9.]+,[0-9]{1,2}\.[0-9].*|[0-9]+\.[0-9]{1,2},.*", x) for x in lines)
 
 
 def _comma_in(lines: Sequence[str], heading: str) -> str:
-    """Each line has a comma, and could be one number."""
+    """Judge lines that each have a comma, and could each be one number."""
     if _are_pairs_with_points(lines) or any(line.count(",") > 1 for line in lines):
         grouped = (re.fullmatch(r"[0-9]{1,3}(,[0-9]{3})+(\.[0-9]+)?", line) for line in lines)
         return NONE if heading and all(grouped) else ","
     pairs = [pair for line in lines if (pair := _PAIR.fullmatch(line))]
     if len(pairs) < len(lines):
-        indexed = lines[2:] and all(re.match(f"{n},", line) for n, line in enumerate(lines, 1))
+        indexed = len(lines) > 2 and all(re.match(f"{n},", line) for n, line in enumerate(lines, 1))
         indexed = indexed or any(line.startswith(",") for line in lines)
         return COMMA_OR_NONE if indexed and not heading else NONE
     wholes, fractions = [int(pair[1][:20]) for pair in pairs], [pair[2] for pair in pairs]
@@ -109,7 +114,7 @@ def _comma_in(lines: Sequence[str], heading: str) -> str:
 
 
 def split_spaces(line: str) -> list[str]:
-    """A unit stays with the number or heading before it."""
+    """Cut a line at its spaces. A unit stays with the number or heading before it."""
     cells: list[str] = []
     for token in _TOKEN.findall(line.partition(" #")[0]):
         suffix = unit_named(token) or (token == "%" and cells and is_data(cells[-1]))
@@ -121,6 +126,7 @@ def split_spaces(line: str) -> list[str]:
 
 
 def split_lines(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    """Cut each line into its cells."""
     if separator == SPACES:
         needs_care = re.compile(r"[^0-9.,\s]").search
         return (split_spaces(line) if needs_care(line) else line.split() for line in lines)

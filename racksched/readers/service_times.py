@@ -1,4 +1,7 @@
-"""Reads measured service times, as a program or a spreadsheet saved them."""
+"""Reads a file of measured service times into a distribution, for `model.workload`.
+
+`read_measurements` is the way in. docs/service-times.md lists the forms that it takes.
+"""
 
 import math
 import re
@@ -19,7 +22,8 @@ from racksched.readers.words import Summary, rank_of, unit_in_heading, words_of
 
 _PLAUSIBLE_US = (1, 10_000)
 _TYPICAL_US = 100
-_CLOCK_US = 1e9
+_CLOCK_US = 1e9  # No request takes this long, so a larger mean is a reading of a clock.
+_MEAN_SLACK = 0.05
 _UNIT_NAMES = {"ns": "nanoseconds", "us": "microseconds", "ms": "milliseconds", "s": "seconds"}
 
 
@@ -40,7 +44,10 @@ class Reading:
 def read_measurements(
     path: Path, hints: Hints
 ) -> tuple[tuple[float, ...], tuple[float, ...], Reading]:
-    """Times in microseconds, the share of each, and what was read."""
+    """Return times in microseconds, the share of requests that take each, and what was read.
+
+    Raises `InputError`, with the file, line and cause, if the file is faulty or ambiguous.
+    """
     source = Source(path)
     weighed = hints.form not in (None, "samples")
     table = Table(source, find_report(source, hints.column), weighed or bool(hints.column))
@@ -59,7 +66,9 @@ def read_measurements(
         shares = tuple(weight / total for weight in found.weights)
         mean = math.fsum(map(math.prod, zip(times, shares, strict=True)))
     assumed = reader.has_bare_times and layout.unit is None
-    units = reader.cell_units | ({layout.unit or "us"} if reader.has_bare_times else set())
+    units = set(reader.cell_units)
+    if reader.has_bare_times:
+        units.add(layout.unit or "us")
     warnings = [*layout.warnings, *reader.warnings.values(), *found.warnings]
     if assumed:
         warnings += _doubts_of_unit(table, reader, mean)
@@ -79,7 +88,7 @@ def read_measurements(
 
 
 def _turned(table: Table, hints: Hints) -> Table | None:
-    """A percentile table that runs across the page, with one row under p50, p90 and p99."""
+    """Rewrite a percentile table that runs across the page so that it runs down it."""
 
     def label(heading: str) -> str | None:
         match = re.search(r"(?i)(?<![a-z])p[0-9]+(?:[._,][0-9]+)?|[0-9.,]+ ?(?:%|th)", heading)
@@ -95,21 +104,21 @@ def _turned(table: Table, hints: Hints) -> Table | None:
             table.sample[1][0], "each row is a set of percentiles; keep the one row that you want"
         )
     line, cells = table.sample[0]
-    units = [*filter(None, (unit_in_heading(column.heading) for column in table.columns))]
+    units = list(filter(None, (unit_in_heading(column.heading) for column in table.columns)))
     rows = []
     for column, text in labels.items():
         cell = cell_of(cells, column.index)
         if not (number := split_number(cell)):
             raise table.source.error(line, f"{quoted(cell)}, under {text}, is not a duration")
-        unit = unit_in_heading(column.heading) or (units[0] if len({*units}) == 1 else "")
+        unit = unit_in_heading(column.heading) or (units[0] if len(set(units)) == 1 else "")
         rows.append(f"{text};{cell}{'' if number['suffix'] else unit}\n")
-    turned = Table(table.source, Report("", "", line, rows), True)
+    turned = Table(table.source, Report("", "", line, rows), columns_expected=True)
     turned.notes = table.notes
     return turned
 
 
 def _read(table: Table, layout: Layout) -> tuple[RowReader, forms.Distribution]:
-    """Reads again if the end of the file shows that a number such as 1.500 was taken wrongly."""
+    """Read the rows, and again if the last ones show that a number like 1.500 was misread."""
     source, marks = table.source, (Marks(), Marks())
     while True:
         reader = RowReader(table, layout, marks)
@@ -133,6 +142,7 @@ def _read(table: Table, layout: Layout) -> tuple[RowReader, forms.Distribution]:
 
 
 def _doubts_of_unit(table: Table, reader: RowReader, mean: float) -> list[str]:
+    """Warn if the assumed microseconds look wrong, and name the likelier unit."""
     source, line = table.source, table.first_line
     if mean > _CLOCK_US:
         raise source.error(
@@ -164,11 +174,12 @@ def _doubts_of_unit(table: Table, reader: RowReader, mean: float) -> list[str]:
 
 
 def _doubts_of_mean(table: Table, reader: RowReader, mean: float) -> list[str]:
+    """Warn if the file states a mean that its own rows do not give."""
     written = table.stated_mean or reader.stated.get(Summary.MEAN)
     if not written or not rough_value(written):
         return []
     stated = reader.duration(table.first_line, written)
-    if abs(mean / stated - 1) <= 0.05:
+    if abs(mean / stated - 1) <= _MEAN_SLACK:
         return []
     return [
         table.source.at(

@@ -1,4 +1,8 @@
-"""Tells a table's title and headings from its rows."""
+"""Tells a table's title, headings and units from its rows.
+
+A `Table` keeps the first rows, from which a reader chooses its columns, and then streams all the
+rows in batches. It knows nothing of what the numbers mean.
+"""
 
 import csv
 import re
@@ -27,14 +31,16 @@ _BATCH_ROWS = 2048
 _MOST_LINES_IN_A_CELL = 10_000
 _SNIFFED_LINES = 400
 _MOST_ROWS_ABOVE = 60
+_MOST_COLUMNS = 1000
 
 
 def cell_of(cells: Sequence[str], column: int) -> str:
+    """Return a cell, or "" if the row stops short of that column."""
     return cells[column] if column < len(cells) else ""
 
 
 def tidied(cells: Sequence[str]) -> list[str]:
-    """Without padding, or the empty cells at the end."""
+    """Return cells without their padding, or the empty ones at the end."""
     tidy = [cell.strip() for cell in cells]
     while tidy and not tidy[-1].strip(",;|\t"):
         tidy.pop()
@@ -51,10 +57,12 @@ class Column:
 
     @property
     def name(self) -> str:
+        """What a message calls it."""
         return quoted(self.heading) if self.heading else f"column {self.index + 1}"
 
     @cached_property
     def values(self) -> list[float]:
+        """The rough values of those cells that are numbers."""
         # Among whole numbers, 1.500 is likely to be one too.
         marked = [cell for cell in self.cells if "." in cell or "," in cell]
         grouped = len(marked) < len(self.cells) and all(map(is_doubtful, marked))
@@ -63,15 +71,18 @@ class Column:
 
     @property
     def numeric(self) -> bool:
+        """Whether at least half its cells are numbers."""
         return bool(self.values) and 2 * len(self.values) >= len(self.cells)
 
     @property
     def counts_rows(self) -> bool:
+        """Whether it only numbers the rows, as an index does."""
         steps = {b - a for a, b in pairwise(self.values)}
         return steps == {1} and (self.values[0] in (0, 1) or len(self.values) > 4)
 
     @property
     def rises(self) -> bool:
+        """Whether each value is above the one before."""
         return len(self.values) > 1 and all(a < b for a, b in pairwise(self.values))
 
 
@@ -83,10 +94,13 @@ def listed(columns: Sequence[Column], conjunction: str) -> str:
 
 @dataclass(frozen=True)
 class Batch:
+    """Consecutive rows, as they were cut, from `first_line` on."""
+
     first_line: int
     rows: list[list[str]]
 
     def numbered(self) -> Iterator[Row]:
+        """Yield each row that is not empty, tidied and with its line."""
         line = self.first_line
         for cells in self.rows:
             if tidy := tidied(cells):
@@ -95,13 +109,19 @@ class Batch:
 
 
 class Table:
+    """The table in a file, or in one `report` of it. Raises `InputError` if there is none.
+
+    `columns_expected` says that the user named a column, so 1,40 is two cells. `sample` holds the
+    first rows, and `notes` the titles and comments, which may give a unit.
+    """
+
     def __init__(self, source: Source, report: Report | None, columns_expected: bool) -> None:
         self.source, self.report = source, report
         self.stated_mean = report.stated_mean if report else None
         self._offset = report.first_line - 1 if report else 0
         head = report.lines if report else source.head
         self.separator = self._separator(head, columns_expected)
-        rows = [*Batch(self._offset + 1, self._split(iter(head), 0, None)).numbered()]
+        rows = list(Batch(self._offset + 1, self._split(iter(head), 0)).numbered())
         start = _first_data_row(rows)
         if start is None:
             line = rows[-1][0] if rows else 1
@@ -111,18 +131,17 @@ class Table:
         above, rows = rows[:start], rows[start:]
         # Homa's files give the mean, alone on the first line.
         headed = above and _known(above[-1][1]) > 1 and self.separator != separators.SPACES
-        if len(rows[0][1]) == 1 and rows[1:] and not headed and _is_mean_above(rows):
+        if len(rows[0][1]) == 1 and len(rows) > 1 and not headed and _is_mean_above(rows):
             self.stated_mean = rows.pop(0)[1][0]
         self.sample = rows
         self.first_line = rows[0][0]
         self.heading_line = self.first_line
         self.heading_cells: list[str] = []
-        self.notes = [*source.comments]
+        self.notes = list(source.comments)
         self.columns = self._columns([])
         self.columns = self._columns(self._headings(above, head))
-        if report:
-            before = enumerate(source.head[: self._offset], 1)
-            self.notes += [(line, text) for line, text in before if report.tool == "hdrhistogram"]
+        if report and report.tool == "hdrhistogram":
+            self.notes += enumerate(source.head[: self._offset], 1)
 
     def _separator(self, head: list[str], columns_expected: bool) -> str:
         first = next((line for line in head if line.strip()), "")
@@ -142,26 +161,28 @@ class Table:
             )
         return "," if separator == separators.COMMA_OR_NONE else separator
 
-    def _split(self, lines: Iterator[str], skipped: int, most: int | None) -> list[list[str]]:
+    def _split(self, lines: Iterator[str], skipped: int) -> list[list[str]]:
         rows: list[list[str]] = []
         try:
-            rows.extend(islice(separators.split_lines(lines, self.separator), most))
+            rows.extend(separators.split_lines(lines, self.separator))
         except csv.Error as error:
             line = self._offset + skipped + len(rows) + 1
             raise self.source.error(line, f"{error}; check the quotes") from None
         return rows
 
     def batches(self) -> Iterator[Batch]:
+        """Yield every row below the headings. Raises `InputError` if a quote never closes."""
         lines = iter(self.report.lines) if self.report else self.source.lines()
         line = self.first_line
         lines = islice(lines, line - self._offset - 1, None)
-        while taken := [*islice(lines, _BATCH_ROWS)]:
+        while taken := list(islice(lines, _BATCH_ROWS)):
             # A quoted cell may hold line ends, and so run on past the batch.
-            unclosed = "".join(taken).count('"') % 2
+            unclosed = "".join(taken).count('"') % 2 == 1
             while unclosed and len(taken) < _MOST_LINES_IN_A_CELL and (more := next(lines, "")):
                 taken.append(more)
-                unclosed ^= more.count('"') % 2
-            rows = self._split(iter(taken), line - self._offset - 1, None)
+                if more.count('"') % 2 == 1:
+                    unclosed = not unclosed
+            rows = self._split(iter(taken), line - self._offset - 1)
             batch = Batch(line, rows)
             if unclosed and any(cell.endswith("\n") for cell in rows[-1]):
                 last = line + len(taken) - max(sum(cell.count("\n") for cell in rows[-1]), 1)
@@ -198,7 +219,7 @@ class Table:
         rows = [cells for _, cells in self.sample]
         plain = [cells for cells in rows if not any(map(_labels_summary, cells))] or rows
         width = max(len(headings), *map(len, plain))
-        if width > 1000:
+        if width > _MOST_COLUMNS:
             raise self.source.error(
                 self.first_line, f"has {width} columns; put one time on each line"
             )
@@ -226,7 +247,8 @@ class Table:
         # R, and pandas when it prints, give the index no heading at all.
         if self.separator != "," and len(headings) == width - 1 and self.columns[0].counts_rows:
             unnamed = role_of(headings[0]) in (Role.SERVICE, Role.DURATION, Role.TIME, Role.VALUE)
-            headings = [""] * (unnamed or self.separator == separators.SPACES) + headings
+            if unnamed or self.separator == separators.SPACES:
+                headings = ["", *headings]
         for line, cells in near:
             if line > self.heading_line and self._gives_units(cells):
                 self.notes.remove((line, " ".join(dict(above)[line])))
@@ -257,13 +279,13 @@ class Table:
         return []
 
     def _heads_columns(self, cells: list[str]) -> bool:
-        """One cell above several columns is a title."""
+        """Whether a row is headings. One cell above several columns is a title."""
         if sum(map(bool, cells)) > 1:
             return True
         numeric = [column for column in self.columns if column.numeric]
         headed = [column for column in numeric if cell_of(cells, column.index)]
         rest = (c.index == 0 or c.counts_rows for c in numeric if c not in headed)
-        return bool(headed) and all(rest) and not (numeric[1:] and headed[0].counts_rows)
+        return bool(headed) and all(rest) and not (len(numeric) > 1 and headed[0].counts_rows)
 
     def _commented_headings(self) -> list[str]:
         """NumPy and gnuplot put their headings in a comment."""
@@ -283,6 +305,7 @@ def _labels_summary(cell: str) -> bool:
 
 
 def _known(cells: Sequence[str]) -> int:
+    """How many of the cells are headings that we know."""
     return sum(role_of(cell) != Role.UNKNOWN for cell in cells)
 
 
@@ -291,12 +314,13 @@ def _are_units(cells: Sequence[str]) -> bool:
 
 
 def _is_mean_above(rows: list[Row]) -> bool:
+    """Whether the first row is one number, above rows of several."""
     below = [cells for _, cells in rows[1:]]
     return is_number(rows[0][1][0]) and all(sum(map(is_number, cells)) > 1 for cells in below[:50])
 
 
 def _first_spoilt_row(rows: list[Row], start: int) -> int:
-    """Rows below the headings are data, even if they hold no good number."""
+    """Move `start` up over rows below the headings, which are data even with no good number."""
     width, numeric = len(rows[start][1]), [i for i, c in enumerate(rows[start][1]) if is_data(c)]
     first = start
     for index in reversed(range(start)):
@@ -312,6 +336,8 @@ def _first_spoilt_row(rows: list[Row], start: int) -> int:
 
 
 def _first_data_row(rows: list[Row]) -> int | None:
+    """The position of the first row of data, or None if no row holds a number."""
+
     def holds_data(cells: list[str]) -> bool:
         # pandas heads columns that have no names with 0, 1, 2.
         unnamed = cells == ["", *map(str, range(len(cells) - 1))]

@@ -1,4 +1,7 @@
-"""The words that head people's tables. A trailing * takes any ending; accents and case are lost."""
+"""The words that head people's tables, in many languages, for `words` to look up.
+
+Each list is one string of words. A * stands for any letters. Accents and letter case are ignored.
+"""
 
 # ruff: noqa: RUF001
 

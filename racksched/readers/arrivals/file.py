@@ -14,11 +14,11 @@ from racksched.readers.arrivals.clock_times import NS_IN_A_DAY, ClockTimes
 from racksched.readers.arrivals.columns import ArrivalHints, Columns, find_columns
 from racksched.readers.arrivals.rows import RowReader
 from racksched.readers.arrivals.spool import Rows, Sorter, Spool
+from racksched.readers.bins import TimeBins
 from racksched.readers.decimal_marks import settle_decimal_mark
 from racksched.readers.numbers import Marks
 from racksched.readers.source import Contents, Source
 from racksched.readers.table import Column, Table
-from racksched.readers.tally import Tally
 
 CHUNK_ROWS = 1 << 16
 # A file of up to this many arrivals travels whole to a cluster's workers.
@@ -136,10 +136,10 @@ class ArrivalFile:
         """
         known = self._store.service_times
         if self.chosen_class not in known:
-            tally = Tally()
+            bins = TimeBins()
             for chunk in self.chunks():
-                tally.add(chunk.service_us or ())
-            times, counts = tally.points()
+                bins.add(chunk.service_us or ())
+            times, counts = bins.points()
             known[self.chosen_class] = tuple(times), tuple(each / self.count for each in counts)
         return known[self.chosen_class]
 

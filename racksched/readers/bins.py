@@ -1,4 +1,4 @@
-"""Collects times in bounded memory."""
+"""Collects any number of times in bounded memory, for files too long to keep whole."""
 
 import math
 from bisect import bisect_left
@@ -8,7 +8,7 @@ _BINS_IN_A_DOUBLING = 1024
 _PENDING = 1 << 18
 
 
-class Tally:
+class TimeBins:
     """Merges times that are within 0.1% of each other into their mean, so the whole mean holds."""
 
     def __init__(self) -> None:
@@ -16,6 +16,7 @@ class Tally:
         self._pending: list[float] = []
 
     def add(self, times: Sequence[float]) -> None:
+        """Count these times. They wait in a list, since sorting many at once is much faster."""
         self._pending += times
         if len(self._pending) >= _PENDING:
             self._merge()
@@ -38,6 +39,7 @@ class Tally:
 
 
 def _upper_edge(time: float) -> float:
+    """The top of the time's bin. Bins are evenly spaced within each power of two."""
     mantissa, exponent = math.frexp(time)
     steps = 2 * _BINS_IN_A_DOUBLING
     return math.ldexp((math.floor(mantissa * steps) + 1) / steps, exponent)
