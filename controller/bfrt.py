@@ -23,7 +23,7 @@ from racksched.base.protos import Protos
 from racksched.codegen.contract import PROGRAM_PREFIX, Entries, Key
 from racksched.codegen.generate import Program
 from racksched.controller.bfrt_chip import CACHED, Chip
-from racksched.controller.device import SwitchLost
+from racksched.controller.device import SwitchLost, scheduler_prefix
 from racksched.controller.links import Link, check_ports, links_of
 from racksched.controller.pipes import pipe_of, plan_ports
 from racksched.controller.registers import BulkRegisters
@@ -32,6 +32,7 @@ from racksched.model.rack import Rack
 from racksched.tables.ports import Ports
 
 PROGRAM_NAME = "racksched"
+_OWN_PREFIX = f"pipe.{PROGRAM_PREFIX}"
 _MESSAGES = "bfrt_grpc.bfruntime_pb2"
 _CELLS_PER_READ = 1024
 _SHORTEST_FRAME, _LONGEST_FRAME = 64, 16384
@@ -90,14 +91,25 @@ class BfrtDevice:
                 f"no BF Runtime answer from {address}; is bf_switchd running?"
             ) from None
         try:
-            self._info = self._client.bfrt_info_get(PROGRAM_NAME)
+            self._info, self._prefix = self._find_scheduler()
         except api.BfruntimeRpcException as error:
             self.close()
             raise SwitchLost(f"BF Runtime at {address}: {error.grpc_error.details()}") from None
-        except RuntimeError:
+        except (RuntimeError, LookupError):
             self.close()
             raise RackSchedError(f"the switch does not run {PROGRAM_NAME}; {_DEPLOY}") from None
         self._chip = Chip(api, self._info, target)
+
+    def _find_scheduler(self) -> tuple[Any, str]:
+        """Return our program's schema, or else the first one's, and the prefix of our tables."""
+        with suppress(RuntimeError):  # no program has our name
+            info = self._client.bfrt_info_get(PROGRAM_NAME)
+            return info, scheduler_prefix(info.table_dict) or _OWN_PREFIX
+        info = self._client.bfrt_info_get()
+        prefix = scheduler_prefix(info.table_dict)
+        if prefix is None:
+            raise LookupError("the switch's program has no scheduler")
+        return info, prefix
 
     @contextmanager
     def _calling(self) -> Iterator[None]:
@@ -121,7 +133,7 @@ class BfrtDevice:
         with self._calling():
             try:
                 if not self._bound:
-                    self._client.bind_pipeline_config(PROGRAM_NAME)
+                    self._client.bind_pipeline_config(self._info.p4_name_get())
                     self._bound = True
             except self._api.BfruntimeForwardingRpcException as error:
                 if error.grpc_error.code() != grpc.StatusCode.ALREADY_EXISTS:
@@ -139,7 +151,7 @@ class BfrtDevice:
         raise RackSchedError("BF Runtime cannot displace a controller; end the one in charge")
 
     def _table(self, name: str) -> Any:
-        return self._info.table_get(f"pipe.{PROGRAM_PREFIX}{name}")
+        return self._info.table_get(self._prefix + name)
 
     def running_capacity(self) -> int:
         """Return the size of the running program's table of servers; see `Device`."""
@@ -147,6 +159,10 @@ class BfrtDevice:
             return int(self._table("forward.deliver").info.size_get())
         except KeyError:
             return 0
+
+    def has_embedded_scheduler(self) -> bool:
+        """Tell whether the scheduler's tables are under another name than our own program's."""
+        return self._prefix != _OWN_PREFIX
 
     def runs(self, program: Program) -> bool:
         """Tell whether the running program carries this one's fingerprint."""
@@ -194,6 +210,8 @@ class BfrtDevice:
     def bring_up(self, rack: Rack, ports: Ports) -> None:
         """Open the CPU port's interface, and enable the rack's ports."""
         self._open_cpu_port(rack.switch.cpu_interface)
+        if self.has_embedded_scheduler():
+            return  # the ports belong to whoever runs the rest of the program
         with self._session, self._calling():
             self._chip.add_ports({ports.numbers[link.port]: link for link in links_of(rack)})
 

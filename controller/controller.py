@@ -9,32 +9,24 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
-from racksched.codegen.generate import Program, generate
 from racksched.controller.changes import changed_settings, reasons_for_new_program
 from racksched.controller.device import Device, Leaf
 from racksched.controller.health import Health
 from racksched.controller.outstanding import read_outstanding
 from racksched.controller.probes.questions import Target, targets_of
+from racksched.controller.programs import ensure_program, program_for, suited_to
 from racksched.controller.saved_state import SavedState
 from racksched.controller.status import Observed, report
 from racksched.controller.sweep import StaleFinder, age_limits
 from racksched.controller.tally import read_heard, read_work
 from racksched.controller.tree_resets import TreeResets
-from racksched.errors import InputError, RackSchedError, unknown_name
+from racksched.errors import InputError, unknown_name
 from racksched.model.rack import Rack
 from racksched.tables import entries
 from racksched.tables.membership import Member, Membership, State, admit, follow_rack
 from racksched.tables.ports import Ports
-
-
-def _program_for(rack: Rack, capacity: int | None, target: str) -> Program:
-    """Generate the rack's program with this capacity, which added servers have eaten into."""
-    if capacity and capacity >= len(rack.servers):
-        rack = replace(rack, spare_servers=capacity - len(rack.servers))
-    return generate(rack, target)
 
 
 class Controller:
@@ -55,7 +47,6 @@ class Controller:
         *,
         saved: SavedState | None = None,
     ) -> None:
-        self.rack = rack
         self.device = device
         self.occupancy = 0  # the slots that the last sweep left taken
         self._clock = clock
@@ -64,8 +55,9 @@ class Controller:
         self._probe_targets: set[Target] = set()
         self._probe_reports: deque[tuple[Target, str | None]] = deque()
         self._ports = device.find_ports(rack)
-        self.program = self._ensure_program(remembered, replace_program)
-        plan = self.program.plan
+        capacity = remembered.capacity if remembered else None
+        rack, self.program = ensure_program(device, rack, capacity, replace_program)
+        self.rack, plan = rack, self.program.plan
         self.registers = device.registers(self.program)
         self._bring_up(rack, self._ports)
         self._installed = self._read_tables()
@@ -86,23 +78,6 @@ class Controller:
         if self.adopted:
             self._tree.clear_leftovers()
         device.activate()
-
-    def _ensure_program(self, remembered: Membership | None, replace_program: bool) -> Program:
-        running = self.device.running_capacity()
-        capacity = remembered.capacity if remembered else running
-        program = _program_for(self.rack, capacity, self.device.target)
-        if running is None:
-            self.device.load(program)
-        elif replace_program:
-            program = generate(self.rack, self.device.target)
-            self.device.load(program)
-        elif not self.device.runs(program):
-            remedy = "--replace" if self.device.target == "v1model" else "`racksched deploy`"
-            raise RackSchedError(
-                "the switch runs another program than this rack's; "
-                f"{remedy} loads this one, and drops the requests under way"
-            )
-        return program
 
     def _bring_up(self, rack: Rack, ports: Ports) -> None:
         self.device.bring_up(rack, ports)
@@ -221,8 +196,9 @@ class Controller:
         Returns the "changes", the reasons why it "needs_new_program", and whether it was
         "applied". A removed server that the rack lists comes back, unless `keep_removed` is set.
         """
+        rack = suited_to(self.device, rack)
         # Generating a program is slow, and must not hold up the health checks.
-        program = _program_for(rack, self.program.plan.capacity, self.device.target)
+        program = program_for(rack, self.program.plan.capacity, self.device.target)
         with self._lock:
             reasons = reasons_for_new_program(self.rack, self.program, rack, program)
             ports, membership = self.device.find_ports(rack), self.membership.copy()
@@ -312,7 +288,12 @@ class Controller:
         `read_table` counts the ReqTable's entries now, rather than as of the last sweep.
         """
         with self._lock:
-            members = sorted(self.membership.members.values(), key=lambda member: member.id)
+            # In the file's order, and then any that it no longer lists.
+            places = {server.address: place for place, server in enumerate(self.rack.servers)}
+            members = sorted(
+                self.membership.members.values(),
+                key=lambda member: (places.get(member.address, len(places)), member.id),
+            )
             explained = self._health.explain(self._clock(), self.rack, self.membership)
             services_failing_open = self._health.probes.failing_open
         loads, outstanding = self._loads(members), self._outstanding_by_service(members)

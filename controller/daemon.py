@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -37,6 +38,7 @@ class Daemon:
 
     With `replace_program`, the first connection loads the program afresh. `state_file` keeps
     drained and removed servers out across restarts; if it is damaged, this raises InputError.
+    With `keep_ids`, servers get their IDs from it too, to suit a ReqTable that has been kept.
     `complete` fills in what a rack file given to `apply` leaves out, such as MAC addresses.
     `on_ready` is called each time that the daemon has taken charge and answers commands.
     """
@@ -49,6 +51,7 @@ class Daemon:
         replace_program: bool = False,
         *,
         state_file: Path | None = None,
+        keep_ids: bool = False,
         complete: Callable[[Rack], Rack] = lambda rack: rack,
         on_ready: Callable[[], None] = lambda: None,
     ) -> None:
@@ -58,6 +61,7 @@ class Daemon:
         self._admin_socket = admin_socket
         self._replace = replace_program
         self._state_file = state_file
+        self._keep_ids = keep_ids
         self._complete = complete
         self._on_ready = on_ready
         self._controller: Controller | None = None
@@ -157,8 +161,10 @@ class Daemon:
         watch = PrimaryWatch()
         while not self._stop.wait(STANDBY_POLL):
             if not device.is_primary() and watch.has_stopped(device.keepalives()):
-                log.warning("the controller in charge has stopped working; taking over")
-                device.take_over()
+                # Around an embedded scheduler, the primary may be the other program's controller.
+                if watch.has_seen_keepalives or not device.has_embedded_scheduler():
+                    log.warning("the controller in charge has stopped working; taking over")
+                    device.take_over()
                 watch = PrimaryWatch()
             if device.is_primary():
                 return True
@@ -167,9 +173,9 @@ class Daemon:
     def _take_charge(self, device: Device) -> None:
         if self._state_file:  # another controller on this host may have changed it
             self._saved = read_state(self._state_file)
-        controller = Controller(
-            self._rack, device, self._remembered, self._replace, saved=self._saved
-        )
+        # Fresh IDs are otherwise better, since they balance the counting tree.
+        saved = self._saved if self._keep_ids else replace(self._saved, ids={})
+        controller = Controller(self._rack, device, self._remembered, self._replace, saved=saved)
         self._controller, self._replace = controller, False
         log.info("adopted the running switch" if controller.adopted else "programmed the switch")
         _announce_withdrawals(controller)

@@ -4,7 +4,7 @@
 methods may raise `SwitchLost`, or `RackSchedError` if the switch refuses something.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from racksched.codegen.contract import Entries, EntryState, Key
@@ -20,10 +20,21 @@ __all__ = [
     "Registers",
     "Slot",
     "SwitchLost",
+    "scheduler_prefix",
     "software_ports",
 ]
 
 Leaf = tuple[int, int]  # of the counting tree: a group's ID and a server's
+
+
+def scheduler_prefix(table_names: Iterable[str]) -> str | None:
+    """Return what a running program has put before the scheduler's names, if it has a scheduler."""
+    landmark = "classify.control_port"  # every scheduler has this table
+    # BF Runtime also lists each table under its shorter names.
+    found = max(
+        (name for name in table_names if name.endswith(f".{landmark}")), key=len, default=""
+    )
+    return found.removesuffix(landmark) or None
 
 
 class SwitchLost(RackSchedError):
@@ -82,6 +93,9 @@ class Device(Protocol):
 
     def running_capacity(self) -> int | None:
         """Return how many servers the running program holds: None if none runs, 0 if not ours."""
+
+    def has_embedded_scheduler(self) -> bool:
+        """Tell whether what `running_capacity` found is somebody else's program, around ours."""
 
     def runs(self, program: Program) -> bool:
         """Tell whether the program that `running_capacity` found is this one."""

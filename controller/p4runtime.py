@@ -14,6 +14,7 @@ from racksched.base.p4runtime import p4runtime_pb2
 from racksched.codegen.contract import PROGRAM_PREFIX, Action, ControlOp, Entries, Event, Key
 from racksched.codegen.generate import Program
 from racksched.controller.control_packets import ControlChannel, control_frame
+from racksched.controller.device import scheduler_prefix
 from racksched.controller.flow_registers import packet_registers
 from racksched.controller.registers import PacketRegisters
 from racksched.controller.session import DEVICE_ID, Session, Tls
@@ -52,6 +53,7 @@ class P4RuntimeDevice:
         self._build = build
         self._p4info: Any = None
         self._cookie = 0
+        self._prefix = PROGRAM_PREFIX
         self._session = Session(address, tls)
         self._control = ControlChannel(self._session.send_packet, self._session.receive_packet)
 
@@ -90,10 +92,18 @@ class P4RuntimeDevice:
             return None
         self._p4info, self._cookie = config.p4info, config.cookie.cookie
         sizes = {table.preamble.name: table.size for table in config.p4info.tables}
-        return int(sizes.get(PROGRAM_PREFIX + "forward.deliver", 0))
+        self._prefix = scheduler_prefix(sizes) or PROGRAM_PREFIX
+        return int(sizes.get(self._prefix + "forward.deliver", 0))
+
+    def has_embedded_scheduler(self) -> bool:
+        """Tell whether the scheduler's tables are under another name than our own program's."""
+        return self._prefix != PROGRAM_PREFIX
 
     def runs(self, program: Program) -> bool:
-        """Tell whether the switch's cookie is this program's."""
+        """Tell whether the switch's cookie is this program's, or else its embedded fingerprint."""
+        if self.has_embedded_scheduler():
+            notes = self._find(self._p4info.tables, "forward.deliver").preamble.annotations
+            return any(program.fingerprint in note for note in notes)
         return self._cookie == _cookie_of(program)
 
     def load(self, program: Program) -> None:
@@ -145,7 +155,7 @@ class P4RuntimeDevice:
             stub.Write(request, timeout=_TIMEOUT)
 
     def _find(self, resources: Any, name: str) -> Any:
-        return next(each for each in resources if each.preamble.name == PROGRAM_PREFIX + name)
+        return next(each for each in resources if each.preamble.name == self._prefix + name)
 
     def _actions(self, table: Any) -> dict[str, Any]:
         ids = {reference.id for reference in table.action_refs}

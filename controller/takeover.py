@@ -17,12 +17,14 @@ class PrimaryWatch:
     """A standby's view of whether the primary still runs."""
 
     def __init__(self) -> None:
+        self.has_seen_keepalives = False
         self._count: int | None = None
         self._polls_unchanged = 0
 
     def has_stopped(self, control_packets: int | None) -> bool:
         """Take one poll's count of control packets, or None if the switch has no program yet."""
         if control_packets is None or control_packets != self._count:
+            self.has_seen_keepalives |= None not in (control_packets, self._count)
             self._count, self._polls_unchanged = control_packets, 0
         else:
             self._polls_unchanged += 1

@@ -176,6 +176,7 @@ class SwitchDaemon:
             lambda: _OwnDevice(self._address, self._folder, self._datapath, self._site),
             self._folder / "controller.sock",
             state_file=state_file(self._settings.name),
+            keep_ids=self._datapath.has_program(),
             complete=self._complete,
             on_ready=self._become_ready,
         )

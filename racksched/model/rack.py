@@ -213,6 +213,7 @@ class Switch:
     bridging: bool = True
     stages: int | None = None
     relay_ports: tuple[str, ...] = ()
+    embedded: bool = False  # the scheduler is part of another program; no rack file sets this
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -35,6 +35,9 @@ class LocalDevice:
     def running_capacity(self):
         return self._program and self._program.plan.capacity
 
+    def has_embedded_scheduler(self):
+        return False
+
     def runs(self, program):
         return program.digest == self._program.digest
 

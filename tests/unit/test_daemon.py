@@ -25,10 +25,17 @@ def folder(tmp_path_factory):
 
 
 @contextmanager
-def running(folder, device=LocalDevice, state="state.json", **keys):
+def running(folder, device=LocalDevice, state="state.json", keep_ids=False, **keys):
     """A daemon on a switch that has just started."""
     rack, ready = load_rack(**{"servers": 3} | PATIENT | keys), threading.Event()
-    daemon = Daemon(rack, device, folder / "admin", state_file=folder / state, on_ready=ready.set)
+    daemon = Daemon(
+        rack,
+        device,
+        folder / "admin",
+        state_file=folder / state,
+        keep_ids=keep_ids,
+        on_ready=ready.set,
+    )
     thread = threading.Thread(target=daemon.run, args=(False,))
     thread.start()
     try:
@@ -58,12 +65,15 @@ def test_drained_and_removed_servers_stay_out_across_restarts_until_added(folder
         assert list(states(daemon).values()) == ["active"] * 3
 
 
-def test_servers_keep_their_ids_across_a_restart_with_an_edited_file(folder):
+@pytest.mark.parametrize(("keep_ids", "expected"), [(True, [4, 3]), (False, [1, 2])])
+def test_servers_keep_their_ids_across_a_restart_only_if_entries_do(folder, keep_ids, expected):
     with running(folder):
         pass
-    with running(folder, servers=[{"address": "10.0.1.9"}, {"address": "10.0.1.3"}]):
+    addresses = ["10.0.1.9", "10.0.1.3"]
+    with running(folder, keep_ids=keep_ids, servers=[{"address": a} for a in addresses]) as daemon:
+        assert [each["address"] for each in daemon.status()["servers"]] == addresses
         ids = json.loads((folder / "state.json").read_text())["ids"]
-    assert ids == {"10.0.1.3": 3, "10.0.1.9": 4}
+    assert [ids[address] for address in addresses] == expected
 
 
 @pytest.mark.parametrize(

@@ -107,6 +107,10 @@ class XdpDatapath:
         loaded.set_special_ports(self._options.cpu_port, self._options.kernel_port)
         return loaded
 
+    def has_program(self) -> bool:
+        """Tell whether a program is attached, which at the start means that one was kept."""
+        return self._labelled is not None
+
     def stage_next(self) -> None:
         """Make the next `commit` wait for `activate`, so that its tables can be filled first."""
         self._stages_next = True
