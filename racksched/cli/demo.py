@@ -89,14 +89,17 @@ def _on_the_best_switch(racks: list[Rack], args: argparse.Namespace) -> "RunOpti
 
 def _settle(racks: list[Rack], args: argparse.Namespace, switch: str) -> "RunOptions":
     """Build each policy's program for `switch`, and choose one time scale that suits them all."""
+    from racksched.testbed.pacing import shortest_mean_us
     from racksched.testbed.run import RunOptions, set_up
 
     chosen = RunOptions(
         switch, seed=args.seed, time_scale=args.time_scale, endpoints=args.endpoints
     )
     slowest = max((set_up(rack, chosen) for rack in racks), key=lambda setup: setup.time_scale)
-    mean_us = min(each.workload.mean_us for each in racks[0].traffic)
-    scale = args.time_scale or max(slowest.time_scale, float(round(_STEADY_MEAN_US / mean_us)))
+    scale = slowest.time_scale
+    # Only synthetic work can be stretched further. A handler takes the time that it takes.
+    if args.time_scale is None and not any(each.handler for each in racks[0].services):
+        scale = max(scale, float(round(_STEADY_MEAN_US / shortest_mean_us(racks[0]))))
     fast = (slowest.switch, slowest.endpoints) == ("xdp", "native")
     duration = args.duration or (_FAST_SECONDS if fast else _SLOW_SECONDS)
     return replace(chosen, time_scale=scale, duration=duration)
