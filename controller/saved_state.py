@@ -34,7 +34,9 @@ class SavedState:
 
     def membership(self, rack: Rack, capacity: int, ports: Mapping[str, int]) -> Membership:
         """Return the rack's servers, with the IDs and states that they had."""
-        servers = [server for server in rack.servers if server.address not in self.removed]
+        # A removed server that still has an ID was waiting for its connections to close.
+        gone = self.removed - self.ids.keys()
+        servers = [server for server in rack.servers if server.address not in gone]
         # At a first start, the IDs are those that suit the counting tree, if there is one.
         addresses = (server.address for server in rack.servers)
         known = self.ids or dict(zip(addresses, server_ids(rack, capacity), strict=True))
@@ -51,7 +53,11 @@ class SavedState:
                 state = State.DRAINING
             number = ids.get(server.address) or next(spare)
             members.append(describe(rack, server, number, ports, state))
-        return Membership(capacity, members)
+        membership = Membership(capacity, members)
+        for member in members:
+            if member.address in self.removed:
+                membership.set_state(member.id, State.LEAVING)
+        return membership
 
 
 def state_file(rack_name: str) -> Path:

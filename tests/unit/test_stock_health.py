@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry
 from racksched import load_rack
 from racksched.controller.controller import Controller
 from racksched.controller.metrics import StatusCollector
+from racksched.tables.ports import software_ports
 from tests.support.dataplane import BuiltinHarness
 from tests.support.stock import HOST, Stock
 
@@ -192,6 +193,16 @@ def test_a_connection_keeps_its_server_whatever_becomes_of_that(rack, fate):
     assert rack.controller.unfinished(syn.server) == 0
     rack.poll()
     assert (syn.server in rack.status("state")) == (fate != "remove")
+
+
+def test_a_removed_server_is_handed_on_to_a_new_program_while_it_has_connections(rack):
+    home = rack.web.connect().server
+    rack.controller.remove(home)
+    rack.poll(2, seconds=5)
+    old = rack.controller.membership
+    ports = software_ports(rack.switch.rack).numbers
+    new = rack.controller.saved_state().membership(rack.switch.rack, old.capacity, ports)
+    assert new.members == old.members and old.routable() <= new.routable()
 
 
 def test_the_metrics_have_each_servers_requests_counts_and_probes():
