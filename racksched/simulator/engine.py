@@ -7,6 +7,7 @@ place, rather than ended where they are found.
 
 from collections.abc import Callable
 
+from racksched.protocol.tuning import COST_MEMORY
 from racksched.protocol.wire import PacketType
 from racksched.simulator import baselines, clients, draws, horus, loads, server
 from racksched.simulator.changes import apply_changes
@@ -200,4 +201,5 @@ DIGEST = digest(
     "server",
     "state",
 )
-advance = _entry_point(DIGEST)
+# numba freezes constants into the code, and this is the one from elsewhere that may be tuned.
+advance = _entry_point(f"{DIGEST} {COST_MEMORY}")

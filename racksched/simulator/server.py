@@ -191,10 +191,12 @@ def _answer(world: World, index: int, kind: int, idle: bool) -> None:
     job = world.jobs[index]
     # The other baselines hold requests centrally, and read no loads.
     heard = world.rules.policy == PROGRAM or world.rules.policy == HORUS
-    if heard and not world.traffic[job.traffic].stock:
+    if kind == HAND_BACK:
+        job.load = job.flags = 0
+    elif heard and not world.traffic[job.traffic].stock:
         loads.state_load(world, job, loads.subject_of(world, job))
-        if idle and not world.rules.counted:
-            job.flags = FLAG_IDLE
+        if idle:
+            job.flags |= FLAG_IDLE
     job.status = _OVERLOADED if kind == REFUSAL else _OK
     transmit(world, index, kind)
 
