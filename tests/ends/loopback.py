@@ -21,7 +21,10 @@ from racksched.server_agent.journal import Journal
 from racksched.server_agent.native import NativeServers
 from tests.ends.relay import PATIENCE
 
-needs_compiler = pytest.mark.skipif(not find_c_compiler(), reason="there is no C compiler")
+needs_compiler = pytest.mark.skipif(
+    not find_c_compiler(), reason="cc is missing: sudo apt-get install gcc"
+)
+IN_CI = [pytest.mark.full, pytest.mark.ci]
 KINDS = ["python", pytest.param("native", marks=needs_compiler)]
 
 
