@@ -24,12 +24,13 @@ class _Origin(NamedTuple):
 class Answer:
     """What has come of one call's reply."""
 
-    __slots__ = ("_attempt", "_origin", "_pieces")
+    __slots__ = ("_attempt", "_origin", "_pieces", "_torn")
 
     def __init__(self) -> None:
         self._origin: _Origin | None = None  # set once the request is known to have run
         self._attempt = 0  # which copy of the request the pieces answer
         self._pieces: wire.Reassembly | None = None
+        self._torn = False  # it has had to start again, so retries may be reaching two servers
 
     def take(self, header: Header, piece: bytes) -> bytes | None:
         """Take a reply's packet, and return the payload once one execution's is whole."""
@@ -41,6 +42,7 @@ class Answer:
         execution = header.client_port if header.flags & wire.FLAG_NUMBERED else None
         origin = _Origin(execution, header.status, header.packet_count)
         if not (self._pieces and self._belongs(self._pieces, origin, header, piece)):
+            self._torn |= self._pieces is not None
             self._pieces = wire.Reassembly(header.packet_count)
             self._origin, self._attempt = origin, header.hand_backs
         payload = self._pieces.add(header, piece)
@@ -66,7 +68,7 @@ class Answer:
         if not (self._pieces and self._origin):
             return 0
         if self._origin.execution is not None:
-            return self._pieces.missing
+            return 0 if self._torn else self._pieces.missing
         if not self._pieces.is_whole:
             self._pieces = None
         return 0

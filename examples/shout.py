@@ -1,4 +1,8 @@
-"""A whole service: run `shout.py RACK serve NAME` on each server, `shout.py RACK call TEXT`."""
+"""A whole service, which answers each request with its text in capitals.
+
+On each server, run:  python shout.py RACK_FILE serve SERVER_NAME
+On a client, run:     python shout.py RACK_FILE call TEXT
+"""
 
 import asyncio
 import sys
@@ -7,17 +11,22 @@ from racksched import Client, Request, Server, load_rack
 
 
 async def shout(request: Request) -> bytes:
+    """Answer one request."""
     return request.payload.upper()
 
 
 async def call(rack_file: str, text: str) -> None:
+    """Send the text to the rack, and print the reply."""
     async with Client(load_rack(rack_file)) as client:
-        print((await client.call(text.encode(), deadline=2)).decode())
+        reply = await client.call(text.encode(), deadline=2)
+    print(reply.decode())
 
 
 if __name__ == "__main__":
-    _, path, role, word = sys.argv
-    if role == "serve":
-        Server(load_rack(path), word, shout).run()
-    else:
-        asyncio.run(call(path, word))
+    match sys.argv[1:]:
+        case [rack_file, "serve", server_name]:
+            Server(load_rack(rack_file), server_name, shout).run()
+        case [rack_file, "call", text]:
+            asyncio.run(call(rack_file, text))
+        case _:
+            sys.exit(__doc__)

@@ -40,7 +40,9 @@ static void carry(int from, const void *data, size_t size) {
 
 ssize_t __wrap_sendto(int socket, const void *data, size_t size, int flags, const void *to,
                       socklen_t to_size) {
-    (void)flags, (void)to, (void)to_size;
+    (void)flags;
+    (void)to;
+    (void)to_size;
     CHECK(hostile || size <= RS_HEADER_SIZE + ROOM);
     for (int copies = below(20) ? 1 + !below(20) : 0; copies > 0; copies--)
         carry(socket, data, size);
@@ -82,7 +84,8 @@ static void deliver(double now) {
 
 static void ended(void *context, rs_call *call, uint8_t status, const rs_message *reply,
                   double now) {
-    (void)context, (void)now;
+    (void)context;
+    (void)now;
     size_t size = rs_message_read(reply, scratch, sizeof scratch);
     CHECK(hostile ||
           (status == RS_OK && size == call->size && !memcmp(scratch, call->payload, size)));

@@ -1,5 +1,6 @@
 // The public library's promises, with a client that talks straight to a server in this process.
 // usage: library DESCRIPTION. The rack has two workers, max_queue 8, and queues low and high.
+#include <fcntl.h>
 #include <pthread.h>
 #include <racksched.h>
 #include <stdatomic.h>
@@ -21,7 +22,7 @@
 static const char *description;
 static racksched_server *server;
 static racksched_client *client;
-static atomic_int gate, entered, inside, unwound;
+static atomic_int gate, entered, blocked, inside, unwound;
 static const void *reply;
 static size_t size;
 
@@ -37,19 +38,35 @@ static racksched_code handle(racksched_request *request, void *context) {
         return RACKSCHED_OVERLOADED;
     if (is(request, "too long"))
         return racksched_reply(request, request->payload, RACKSCHED_MAX_PAYLOAD + 1);
+    if (is(request, "careless")) {
+        static const char thousand[1000];
+        for (int i = 0; i < 200; i++)
+            racksched_reply(request, thousand, sizeof thousand);
+        racksched_reply(request, "end", 3);
+        return RACKSCHED_OK;
+    }
+    if (is(request, "null")) {
+        racksched_reply(request, NULL, 1);
+        return RACKSCHED_OK;
+    }
+    if (is(request, "close"))
+        racksched_server_close(server);
     if (is(request, "step"))
         return racksched_reply(request, (uint32_t[]){request->request_id, request->step}, 8);
     if (is(request, "block") || is(request, "yield")) {
         entered++;
+        blocked++;
         while (!gate) {
             CHECK(++inside <= 2);
             usleep(100);
             inside--;
             if (is(request, "yield") && racksched_checkpoint(request)) {
                 unwound++;
+                blocked--;
                 return RACKSCHED_DEADLINE_EXCEEDED;
             }
         }
+        blocked--;
     }
     return racksched_reply(request, request->payload, request->size);
 }
@@ -64,7 +81,8 @@ static racksched_code call(const char *word, racksched_options options) {
 }
 
 static void tally(void *codes, racksched_code code, const void *bytes, size_t length) {
-    (void)bytes, (void)length;
+    (void)bytes;
+    (void)length;
     ((int *)codes)[code]++;
     CHECK(racksched_wait(client, 0, NULL) == RACKSCHED_BAD_INPUT);
 }
@@ -112,6 +130,56 @@ static void errors_are_codes_with_messages(void) {
     CHECK(racksched_server_open(description, "s9", &second) == RACKSCHED_BAD_INPUT);
     CHECK(racksched_server_run(server, handle, &gate) == RACKSCHED_BAD_INPUT);
     CHECK(count_of("failed") == 3);
+}
+
+static void part_of_a_reply_is_never_a_success(void) {
+    racksched_options none = {0};
+    CHECK(call("careless", none) == RACKSCHED_HANDLER_ERROR && strstr(racksched_error(), "179200"));
+    CHECK(call("null", none) == RACKSCHED_HANDLER_ERROR);
+    CHECK(!call("whole", none) && size == 5);
+}
+
+static void options_may_be_older_or_newer_than_the_library(void) {
+    CHECK(racksched_version() == RACKSCHED_VERSION);
+    struct {
+        racksched_options known;
+        long later;
+    } newer = {.known = {.queue = "high"}};
+    CHECK(!racksched_call_sized(sizeof newer, client, &newer.known, "", 0, &reply, &size));
+    newer.later = 1;
+    CHECK(racksched_call_sized(sizeof newer, client, &newer.known, "", 0, &reply, &size) ==
+          RACKSCHED_BAD_INPUT);
+    // The function itself is what a program built with the first header calls.
+    CHECK(!(racksched_call)(client, &newer.known, "", 0, &reply, &size));
+    racksched_options older = {.deadline = -1};
+    size_t without_deadline = offsetof(racksched_options, deadline);
+    CHECK(!racksched_call_sized(without_deadline, client, &older, "", 0, &reply, &size));
+}
+
+static void close_client(void *codes, racksched_code code, const void *bytes, size_t length) {
+    (void)bytes;
+    (void)length;
+    ((int *)codes)[code]++;
+    racksched_client_close(client);
+}
+
+static void a_callback_may_close_its_client(void) {
+    for (int blocking = 0; blocking < 2; blocking++) {
+        int codes[8] = {0};
+        size_t left = 1;
+        CHECK(!racksched_start(client, NULL, "block", 5, close_client, codes));
+        CHECK(!racksched_start(client, NULL, "first", 5, close_client, codes));
+        if (blocking)
+            CHECK(call("block", (racksched_options){0}) == RACKSCHED_CLOSED && size == 0);
+        else
+            CHECK(racksched_wait(client, 60, &left) == RACKSCHED_CLOSED && left == 0);
+        CHECK(codes[RACKSCHED_OK] == 1 && codes[RACKSCHED_CLOSED] == 1);
+        CHECK(!racksched_client_open(description, NULL, &client));
+        gate = 1;
+        CHECK(!call("after", (racksched_options){0}));
+        UNTIL(!blocked);
+        finish();
+    }
 }
 
 static void related_calls_share_an_id(void) {
@@ -174,14 +242,23 @@ static void each_thread_gets_its_own_replies(void) {
     }
 }
 
-// Before there are threads, which the sanitizers cannot follow through a fork.
+// The child closes what it inherited, as a daemon does, and opens files that get the same numbers.
+// This is done before there are threads, which the sanitizers cannot follow through a fork.
 static pid_t fork_a_caller(void) {
+    enum { FIRST_FILE = 3, END_OF_FILES = 16 };
     pid_t child = fork();
-    if (!child) {
-        call_many(client);
-        _exit(0);
+    if (child)
+        return child;
+    for (int file = FIRST_FILE; file < END_OF_FILES; file++) {
+        close(file);
+        CHECK(open("/dev/null", O_RDONLY) == file);
     }
-    return child;
+    call_many(client);
+    racksched_client_close(client);
+    racksched_server_close(server);
+    for (int file = FIRST_FILE; file < END_OF_FILES; file++)
+        CHECK(read(file, &(char){0}, 1) == 0);
+    _exit(0);
 }
 
 static void stopping_finishes_the_queue(pthread_t serving) {
@@ -210,6 +287,17 @@ static void a_second_stop_unwinds_the_handlers(void) {
     racksched_client_close(client);
 }
 
+static void a_handler_may_close_its_server(void) {
+    pthread_t serving;
+    int codes[8] = {0};
+    CHECK(!racksched_client_open(description, NULL, &client));
+    pthread_create(&serving, NULL, serve, NULL);
+    start(1, "close", codes);
+    pthread_join(serving, NULL);
+    racksched_client_close(client);
+    CHECK(!racksched_server_open(description, "s1", &server)); // so its port is free again
+}
+
 int main(int argc, char **argv) {
     CHECK(argc == 2);
     description = argv[1];
@@ -223,12 +311,16 @@ int main(int argc, char **argv) {
     CHECK(waitpid(child, &status, 0) == child && status == 0 && count_of("served") == 600);
     echoes_any_size();
     errors_are_codes_with_messages();
+    part_of_a_reply_is_never_a_success();
+    options_may_be_older_or_newer_than_the_library();
     related_calls_share_an_id();
     each_thread_gets_its_own_replies();
     busy_workers_queue_expire_and_refuse();
     checkpoints_let_others_past_and_end_what_nobody_waits_for();
+    a_callback_may_close_its_client();
     stopping_finishes_the_queue(serving);
     a_second_stop_unwinds_the_handlers();
+    a_handler_may_close_its_server();
     racksched_server_close(server);
     return 0;
 }

@@ -32,7 +32,7 @@ class PythonServer:
     """With the face of `NativeServers`."""
 
     def __init__(self, rack, name, journals, fault):
-        synthetic = Synthetic(1.0)
+        self._synthetic = synthetic = Synthetic(1.0, rack.server(name).relative_speed)
         self._journal = Journal(journals / f"{name}.journal")
         handlers = plant_fault({0: synthetic.handle}, fault)
         self._agent = Agent(
@@ -50,6 +50,9 @@ class PythonServer:
                 serving.result()
 
         run_precisely(serve())
+
+    def set_speed(self, name, speed):
+        self._synthetic.set_speed(speed)
 
     def stop(self, at_once=False):
         self._agent.leave()

@@ -68,13 +68,18 @@ class Relay:
     def packets(self, *kinds):
         return [header for header, _ in self.seen if header.type in kinds]
 
+    def move(self, request_id):
+        """Send the rest of a request's packets to the next server."""
+        place = self.members.index(self._holders[request_id])
+        self._holders[request_id] = self.members[(place + 1) % len(self.members)]
+
     def _run(self):
         while self._running:
             for key, _ in self._selector.select(0.01):
                 data, sender = key.fileobj.recvfrom(2048)
                 header, payload = wire.decode(data)
                 if header.type == PacketType.REPORT:
-                    self._note(sender, leaving=header.flags & 2)
+                    self._note(sender, leaving=header.flags & wire.FLAG_LEAVING)
                     continue
                 self.seen.append((header, payload))
                 if self.drops(header, payload):

@@ -2,6 +2,7 @@
 
 import asyncio
 import multiprocessing
+import os
 import random
 import socket
 import threading
@@ -13,7 +14,7 @@ import pytest
 from racksched import CallError, Client, HandlerError, InputError, Server
 from racksched.protocol import wire
 from tests.ends.loopback import KINDS
-from tests.ends.relay import PATIENCE, Relay, serving, until
+from tests.ends.relay import PATIENCE, Relay, bound, serving, until
 
 PATIENT = {"deadline": "50s", "max_age": "100s"}
 
@@ -53,6 +54,44 @@ def test_each_process_gets_its_own_replies_after_a_fork(already_open):
     with Relay(timing=PATIENT) as relay:
         asyncio.run(main())
     assert len({header.request_id for header, _ in relay.seen}) == 61
+
+
+def test_a_child_that_closed_what_it_inherited_keeps_the_files_that_it_opens():
+    def child(client, inherited):
+        for number in inherited:
+            os.dup2(os.open(os.devnull, os.O_RDONLY), number)
+        assert asyncio.run(client.call(long, deadline=20)) == long
+        assert all(os.read(number, 1) == b"" for number in inherited)
+
+    def open_socket(*arguments):
+        opened.append(socket.socket(*arguments))
+        return opened[-1]
+
+    async def main():
+        async with serving(relay, echo), Client(relay.rack, open_socket=open_socket) as client:
+            await client.call(long)  # for which it opens a socket to ask about the MTU
+            arguments = client, [each.fileno() for each in opened]
+            process = multiprocessing.get_context("fork").Process(target=child, args=arguments)
+            process.start()
+            await until(lambda: not process.is_alive())
+            assert (process.exitcode, len(opened)) == (0, 2)
+
+    opened, long = [], bytes(2000)
+    with Relay(timing=PATIENT) as relay:
+        asyncio.run(main())
+
+
+def test_the_ends_pass_over_a_stock_service():
+    async def main():
+        async with serving(relay, echo) as (client, _):
+            assert await client.call(b"hi") == b"hi"
+            with pytest.raises(InputError, match="web does not speak"):
+                await client.call(b"", service="web")
+
+    with bound("127.0.1.1") as stock_server:
+        web = {"name": "web", "speaks": "tcp", "l4_port": stock_server.getsockname()[1]}
+        with Relay(timing=PATIENT, services=[web, {"name": "own"}]) as relay:
+            asyncio.run(main())
 
 
 class Unprintable(Exception):

@@ -11,13 +11,15 @@ from contextlib import contextmanager
 
 import pytest
 
-from racksched import Client, HandlerError
+from racksched import Client, HandlerError, load_rack
 from racksched.protocol.synthetic import encode_work
 from racksched.protocol.wire import PacketType
 from racksched.server_agent.journal import Happened, read_journal
+from racksched.server_agent.standalone import choose_engine
 from tests.ends.loopback import KINDS, needs_compiler, synthetic_server
 from tests.ends.relay import PATIENCE, Relay, until
 from tests.ends.test_load import first_copies
+from tests.support.tools import ROOT
 
 TIMING = {"retry": "50ms", "heartbeat": "20ms", "deadline": "50s", "max_age": "100s"}
 SERVER = """
@@ -81,8 +83,8 @@ async def calls(rack, payloads, meanwhile=None):
 
 @pytest.mark.parametrize(
     "words",
-    [["-c", SERVER], AGENT, pytest.param([*AGENT, "--endpoints", "native"], marks=needs_compiler)],
-    ids=["library", "agent", "native"],
+    [["-c", SERVER], [*AGENT, "--endpoints", "python"], pytest.param(AGENT, marks=needs_compiler)],
+    ids=["library", "python", "native"],
 )
 def test_sigterm_loses_nothing_that_was_queued(words, tmp_path):
     async def terminate():
@@ -152,6 +154,30 @@ def test_the_library_loads_no_grpc_scapy_or_mininet():
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "racksched.client.api" in modules
     assert not {name.partition(".")[0] for name in modules} & {"grpc", "scapy", "mininet"}
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    ("service", "transport", "endpoints", "engine"),
+    [
+        ({}, "socket", None, "native"),
+        ({"handler": "a.c:f"}, "socket", None, "native"),
+        ({"handler": "a.py:f"}, "socket", None, "bridged"),
+        ({"handler": "a.py:f"}, "socket", "python", "python"),
+        ({"protocol": "tcp"}, "socket", None, "python"),
+        ({}, "scapy", None, "python"),
+    ],
+)
+def test_the_agent_uses_c_wherever_a_server_would(service, transport, endpoints, engine):
+    rack = load_rack(servers=1, services=[{"name": "a"} | service])
+    assert choose_engine(rack, transport, endpoints) == engine
+
+
+def test_the_agent_serves_a_rack_files_python_handler(tmp_path):
+    services = [{"name": "a", "handler": f"{ROOT}/examples/shout.py:shout"}]
+    with Relay(timing=TIMING, services=services) as relay, python(AGENT, relay, tmp_path):
+        relay.wait_for_servers()
+        assert asyncio.run(calls(relay.rack, [b"abc"])) == [b"ABC"]
 
 
 def test_a_server_needs_no_compiler(tmp_path, monkeypatch):

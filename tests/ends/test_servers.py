@@ -75,11 +75,12 @@ class Switch:
 def start(request, tmp_path):
     with ExitStack() as stack:
 
-        def start(fault=HEALTHY, timing=(), counted=False, **keys):
+        def start(fault=HEALTHY, timing=(), counted=False, speed=1.0, **keys):
             sock = stack.enter_context(bound())
             timing = {"heartbeat": "10ms", "deadline": "120s", "max_age": "240s"} | dict(timing)
             rack = load_rack(**rack_keys(sock, **{"scheduler": FCFS, "timing": timing} | keys))
             rack = replace(rack, policy="least-outstanding") if counted else rack
+            rack = replace(rack, servers=(replace(rack.servers[0], relative_speed=speed),))
             server = synthetic_server(request.param, rack, "s1", tmp_path, fault)
             address = rack.servers[0].address, sock.getsockname()[1]
             switch = Switch(sock, address, stack.enter_context(server), tmp_path / "s1.journal")
@@ -334,6 +335,31 @@ def test_a_hung_server_keeps_its_worker_and_its_heartbeat(start):
     switch.send(2, **within(0.01))
     assert switch.answers(1) == [(2, Status.EXPIRED)]
     assert switch.receive(PacketType.REPORT).load == 1
+
+
+def test_a_stalled_server_keeps_its_heartbeat_and_a_new_speed_reaches_running_work(start):
+    switch = start()
+    switch.hold(1)
+    switch.server.set_speed("s1", 0)
+    for _ in range(5):
+        assert switch.receive(PacketType.REPORT, *REPLIES).type == PacketType.REPORT
+    switch.server.set_speed("s1", 1e6)
+    began = time.monotonic()
+    assert switch.answers(1) == [(1, Status.OK)] and time.monotonic() - began < PATIENCE / 2
+
+
+def test_a_server_starts_at_the_speed_that_its_rack_file_gives(start):
+    switch = start(speed=0.01)
+    switch.send(1, encode_work(10_000), **within(0.1))
+    assert switch.answers(1) == [(1, Status.EXPIRED)]
+
+
+def test_a_waiting_request_expires_on_time_behind_one_that_has_longer(start):
+    switch = start()
+    switch.hold(1)
+    switch.send(2, **within(100))
+    switch.send(3, **within(0.01))
+    assert switch.answers(1) == [(3, Status.EXPIRED)]
 
 
 def test_a_cold_server_is_slow(start):

@@ -28,6 +28,7 @@ bool rs_answer_take(rs_answer *answer, rs_chunks *chunks, const rs_packet *packe
         return false;
     rs_origin origin = origin_of(header);
     if (header->packet_count == 1 || !belongs(answer, packet, origin)) {
+        answer->torn |= answer->message.held > 0;
         rs_message_clear(&answer->message, chunks);
         answer->origin = origin;
     }
@@ -41,7 +42,10 @@ bool rs_answer_take(rs_answer *answer, rs_chunks *chunks, const rs_packet *packe
     return rs_message_whole(&answer->message) && (origin.numbered || is_last);
 }
 
-void rs_answer_before_retry(rs_answer *answer, rs_chunks *chunks) {
-    if (!answer->origin.numbered && !rs_message_whole(&answer->message))
+bool rs_answer_before_retry(rs_answer *answer, rs_chunks *chunks) {
+    if (answer->origin.numbered)
+        return answer->message.held && !answer->torn;
+    if (!rs_message_whole(&answer->message))
         rs_message_clear(&answer->message, chunks);
+    return false;
 }

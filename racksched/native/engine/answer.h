@@ -19,9 +19,11 @@ typedef struct {
     rs_message message;
     rs_origin origin;
     bool begun; // some packet of a long reply has come, so the request has run
+    bool torn;  // it has had to start again, so retries may be reaching more than one server
 } rs_answer;
 
 // Takes a reply's packet. True if `answer` is now one execution's whole reply.
 bool rs_answer_take(rs_answer *answer, rs_chunks *chunks, const rs_packet *packet);
-// Call it before a retry. It drops packets that could not safely be joined to the retry's.
-void rs_answer_before_retry(rs_answer *answer, rs_chunks *chunks);
+// Drops the packets that could not safely be joined to a retry's. True if that retry may ask for
+// only the missing packets, and false if it must ask for the whole reply.
+bool rs_answer_before_retry(rs_answer *answer, rs_chunks *chunks);

@@ -167,9 +167,8 @@ static void retry(rs_caller *caller, rs_call *call, double now) {
     caller->retries++;
     call->prompt_until = now + RS_PROMPT * caller->settings->retry;
     bool cut_again = cut_again_if_needed(caller, call, now);
-    rs_answer_before_retry(&call->answer, &caller->chunks);
     rs_header attempt = next_attempt(call);
-    if (call->answer.message.held && call->answer.origin.numbered) {
+    if (rs_answer_before_retry(&call->answer, &caller->chunks)) {
         ask_for_rest_of_reply(caller, call, attempt, now);
     } else {
         // A long request first only asks what is missing. An older server sends no receipt, so
