@@ -12,6 +12,7 @@ XDP_PACKAGES = $(call need,clang,clang) $(call need,cc,gcc) \
 	$(if $(wildcard /usr/include/bpf/bpf_helpers.h),,libbpf-dev)
 TEST_PACKAGES = $(call need,tshark,tshark) $(call need,openssl,openssl) $(XDP_PACKAGES) \
 	$(call need,ping,iputils-ping) $(call need,pkg-config,pkg-config) $(call need,c++,g++) \
+	$(call need,musl-gcc,musl-tools) \
 	$(if $(wildcard /usr/include/rocksdb/c.h),,librocksdb-dev) $(STOCK_CLIENTS)
 STOCK_CLIENTS = $(call need,dig,bind9-dnsutils) $(call need,dnsperf,dnsperf) \
 	$(call need,curl,curl) $(call need,wrk,wrk)

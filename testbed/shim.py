@@ -16,6 +16,7 @@ from typing import NamedTuple, NoReturn, TextIO
 
 from racksched.base.frames import open_interface, receive_frame
 from racksched.protocol import wire
+from racksched.protocol.selector import PreciseSelector
 from racksched.testbed.settings import Faults, Setup
 from racksched.testbed.wiring import wire_up
 
@@ -72,8 +73,7 @@ def _inject_fault(setup: Setup, way: _Direction, frame: bytes, log: TextIO) -> l
 
 def run_shim(setup: Setup, log_path: Path) -> NoReturn:
     """Carry the frames of every link that has a shim, until killed."""
-    # Unlike epoll, select can wait for less than a millisecond.
-    selector = selectors.SelectSelector()
+    selector = PreciseSelector()
     for host_name, switch_name, delay in wire_up(setup).shims:
         names = host_name, switch_name
         host_side, switch_side = map(open_interface, names)

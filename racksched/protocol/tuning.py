@@ -63,7 +63,7 @@ SMALL_BUFFER = (
 # While its send buffer is full, an end tries again every SEND_PAUSE. It drops packets only once
 # none has left for SEND_PATIENCE.
 SEND_PAUSE = 0.001
-SEND_PATIENCE = 0.05
+SEND_PATIENCE = 0.25
 
 # A load generator's requests that are this late when the run ends were not offered. Its longest
 # stall, up to a limit, is forgiven twice: once for the stall, and once for catching up.

@@ -78,31 +78,29 @@ def udp_counts():
 def send_through_a_slow_card(kind):
     """A rate limit holds each packet, and so its share of the send buffer, as a real card does."""
     configure("ip", "link set lo up mtu 1500")
-    configure("tc", "qdisc add dev lo root tbf rate 10mbit burst 16k limit 64m")
     longest, messages = bytes(wire.MAX_PAYLOAD), 8
 
     async def long_reply(request):
         return longest
 
-    def all_leave(before, pause):
+    def all_leave(send, pause=lambda: None):
+        configure("tc", "qdisc add dev lo root tbf rate 10mbit burst 16k limit 64m")
+        before = udp_counts()
+        for number in range(messages):
+            send(number)
         goal = before["OutDatagrams"] + messages * wire.MAX_PACKETS
         wait_for(lambda: pause() or udp_counts()["OutDatagrams"] >= goal, timeout=20)
         assert udp_counts()["SndbufErrors"] > before["SndbufErrors"], "the buffer never filled"
+        configure("tc", "qdisc del dev lo root")
 
     with bound() as switch:
         timing = {"retry": "100s", "heartbeat": "100s", "dead_after": "600s", "deadline": "200s"}
         rack = load_rack(**rack_keys(switch, timing=timing))
         with running(Server(rack, "s1", long_reply, endpoints=kind)):
             _, server = switch.recvfrom(2048)
-            before = udp_counts()
-            for number in range(messages):
-                switch.sendto(wire.encode(Header(request_id=number)), server)
-            all_leave(before, lambda: None)
+            all_leave(lambda n: switch.sendto(wire.encode(Header(request_id=n)), server))
         with client_of(kind, rack) as client:
-            before = udp_counts()
-            for _ in range(messages):
-                client.start(longest)
-            all_leave(before, lambda: client.wait(0.01))
+            all_leave(lambda _: client.start(longest), lambda: client.wait(0.01))
 
 
 class Unprivileged(socket.socket):
