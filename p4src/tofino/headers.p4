@@ -152,21 +152,21 @@ header udp_h {
 header racksched_h {
     bit<8> version;           // wire format version
     bit<8> type;              // packet type
-    bit<8> flags;             // bit 0: the worker that finished is idle; the manual has the rest
+    bit<8> flags;             // idle, leaving, deadline, selective, numbered; bit 7: counted
     bit<8> status;            // a reply's outcome
     bit<8> service;           // position in the rack's services, from 0
     bit<8> locality;          // position in the rack's localities, from 1; 0 is anywhere
     bit<8> queue;             // position in the rack's queues, from 0
-    bit<8> hand_backs;        // times that a server gave this request back
-    bit<16> client_id;        // never 0
-    bit<16> load;             // the sending server's load in this queue
-    bit<32> request_id;       // unique for its client
+    bit<8> hand_backs;        // times this request was given back; from 128, a retry's number
+    bit<16> client_id;        // from the rack file; never 0
+    bit<16> load;             // a reply's or report's load; a request's deadline
+    bit<32> request_id;       // not reused by its client within max_age
     bit<16> packet_index;     // position in the request or reply, from 0
     bit<16> packet_count;     // packets in the request or reply
     bit<8> step_index;        // position among requests that share this ID, from 0
     bit<8> step_count;        // requests that share this ID
-    bit<16> client_port;      // set by servers: the client's L4 port
-    bit<32> client_address;   // set by servers: the client's IPv4 address
+    bit<16> client_port;      // the client's port; or a stamp, first wanted packet or execution
+    bit<32> client_address;   // the client's IPv4 address; or a mask of wanted packets
 }
 
 // From the controller. A racksched_h follows, which carries a request's key.

@@ -184,10 +184,8 @@ control ReqStage(
     // Answers with the slot's key and server. Client ID 0 says that it is free.
     action read_slot() {
         key_t cell;
-        @atomic {
-            read_keys(hdr.ctrl.index, cell);
-            servers.read(hdr.ctrl.value, hdr.ctrl.index);
-        }
+        read_keys(hdr.ctrl.index, cell);
+        servers.read(hdr.ctrl.value, hdr.ctrl.index);
         hdr.racksched.request_id = cell.request_id;
         hdr.racksched.client_id = cell.owner >= SLOT_FREE ? 0 : cell.owner[CLIENT_BITS];
     }
@@ -257,18 +255,21 @@ control ReqTable(inout headers_t hdr, inout metadata_t meta) {
 
         // Each stage is told what the one before it found. The first is given the packet's own
         // owner, which is never 0 and never free, and so reads as "held by another request".
-        stage_1.apply(
-            hdr, meta.table_op, meta.owner, meta.choice, meta.index_1,
-            meta.owner, meta.settled, meta.found_1, meta.server_1
-        );
-        stage_2.apply(
-            hdr, meta.table_op, meta.owner, meta.choice, meta.index_2,
-            meta.found_1, meta.settled, meta.found_2, meta.server_2
-        );
-        stage_3.apply(
-            hdr, meta.table_op, meta.owner, meta.choice, meta.index_3,
-            meta.found_2, meta.settled, meta.found_3, meta.server_3
-        );
+        // Packets that meet in the first stage, as all of one request's do, must not overtake.
+        @in_order {
+            stage_1.apply(
+                hdr, meta.table_op, meta.owner, meta.choice, meta.index_1,
+                meta.owner, meta.settled, meta.found_1, meta.server_1
+            );
+            stage_2.apply(
+                hdr, meta.table_op, meta.owner, meta.choice, meta.index_2,
+                meta.found_1, meta.settled, meta.found_2, meta.server_2
+            );
+            stage_3.apply(
+                hdr, meta.table_op, meta.owner, meta.choice, meta.index_3,
+                meta.found_2, meta.settled, meta.found_3, meta.server_3
+            );
+        }
 
         if (meta.server_3 != NO_SERVER) {
             meta.server = meta.server_3;

@@ -4,8 +4,8 @@ Signs, structs, copy-in and copy-out, constant tables and parser loops are gone 
 end has no rule of P4's left to get wrong.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 from racksched.compiler.state import CounterInfo, RegisterInfo, TableInfo
 
@@ -62,8 +62,9 @@ class If:
     wheres: list[str] = field(default_factory=list)  # of the conditions, if the user wrote them
 
 
-# The kinds of block that say how packets on different cores may overlap. See `back.c.locking`.
-ATOMIC, IN_ORDER = SECTIONS = "atomic", "in_order"
+# The kinds of block that annotations make. The first two say how packets on different cores may
+# overlap (see `back.locking`), and the last that the packets which reach it need no shortcut.
+ATOMIC, IN_ORDER, RARE = SECTIONS = "atomic", "in_order", "rare"
 
 
 @dataclass
@@ -74,6 +75,12 @@ class Block:
     name: str
     where: str
     body: "Body"
+    shard: Expr | None = None  # from `@shard`, on an atomic block
+
+    @property
+    def title(self) -> str:
+        """For a comment, as in `action Ingress.drop, main.p4:12`."""
+        return f"{self.kind} {self.name}".strip() + f", {self.where}"
 
 
 @dataclass
@@ -90,6 +97,7 @@ class Lookup:
     hit: Var
     action: Var
     arguments: list[list[Var]]  # for each action
+    reads_default: bool = True  # if not, a miss leaves the action and the arguments unset
 
 
 @dataclass
@@ -132,7 +140,31 @@ class Extract:
     offset: int
 
 
-Statement = Assign | If | Block | Leave | Lookup | Load | Store | Count | Random | Clear | Extract
+@dataclass
+class Locked:
+    """Runs `body`, which no `Leave` escapes, under one of a group's locks. Only C has these.
+
+    If it `peeks`, a packet that would only read one word may run the body with no lock.
+    """
+
+    lock: str
+    index: Expr
+    body: "Body"
+    peeks: bool = False
+
+
+@dataclass
+class Toggle:
+    """XORs some bits into a cell of a register that has a copy for each CPU. Only C has these."""
+
+    register: RegisterInfo
+    index: Expr
+    bits: Expr
+
+
+Statement = (Assign | If | Block | Leave | Random | Clear | Extract) | (
+    Lookup | Load | Store | Count | Locked | Toggle
+)
 Body = list[Statement]
 
 
@@ -156,7 +188,17 @@ class Program:
 def bodies(statement: Statement) -> list[Body]:
     if isinstance(statement, If):
         return [*(body for _, body in statement.branches), statement.otherwise]
-    return [statement.body] if isinstance(statement, Block) else []
+    return [statement.body] if isinstance(statement, Block | Locked) else []
+
+
+def map_bodies(statement: Statement, change: Callable[[Body], Body]) -> Statement:
+    """The same statement, with `change` applied to each of its `bodies`."""
+    if isinstance(statement, If):
+        branches = [(condition, change(body)) for condition, body in statement.branches]
+        return replace(statement, branches=branches, otherwise=change(statement.otherwise))
+    if isinstance(statement, Block | Locked):
+        return replace(statement, body=change(statement.body))
+    return statement
 
 
 def walk(body: Sequence[Statement], into_blocks: bool = True) -> Iterator[Statement]:
@@ -186,8 +228,12 @@ def reads(statement: Statement) -> list[Expr]:
             return statement.keys
         case Store():
             return [statement.index, *statement.values]
-        case Load() | Count():
+        case Load() | Count() | Locked():
             return [statement.index]
+        case Toggle():
+            return [statement.index, statement.bits]
+        case Block() if statement.shard:
+            return [statement.shard]
     return []
 
 

@@ -7,6 +7,7 @@ from functools import reduce
 from racksched.compiler.ir import Const, Expr, Op
 
 TRUE, FALSE = Const(1, 1), Const(0, 1)
+_TERM_BITS = 32  # of each value that a ones' complement sum adds
 # All wrap around, and take two operands of one width.
 _ARITHMETIC: dict[str, Callable[[int, int], int]] = {
     "+": operator.add,
@@ -47,6 +48,8 @@ def binary(name: str, left: Expr, right: Expr | int) -> Expr:
             return other
         if one == const(-1, width) and name == "&":
             return other
+        if name == "&" and isinstance(one, Const) and not one.value & upper_bound(other):
+            return Const(0, width)
     return Op(name, (left, right), width)
 
 
@@ -118,11 +121,22 @@ def concatenate(parts: Sequence[Expr]) -> Expr:
     flat: list[Expr] = []
     for part in parts:
         for each in part.operands if isinstance(part, Op) and part.name == "++" else [part]:
-            if flat and isinstance(last := flat[-1], Const) and isinstance(each, Const):
-                flat[-1] = Const(last.value << each.width | each.value, last.width + each.width)
+            if flat and (joined := _as_one_part(flat[-1], each)):
+                flat[-1] = joined
             elif each.width:
                 flat.append(each)
     return Op("++", tuple(flat), sum(each.width for each in flat)) if flat[1:] else flat[0]
+
+
+def _as_one_part(high: Expr, low: Expr) -> Expr | None:
+    """Joins two constants, or two neighbouring slices of one value."""
+    match high, low:
+        case Const(), Const():
+            return Const(high.value << low.width | low.value, high.width + low.width)
+        case Op("bits", (whole,), _, start), Op("bits", (other,), _, bottom):
+            if whole is other and start == bottom + low.width:
+                return bits(whole, bottom, high.width + low.width)
+    return None
 
 
 def resize(value: Expr, width: int) -> Expr:
@@ -132,8 +146,11 @@ def resize(value: Expr, width: int) -> Expr:
 
 
 def replace_bits(whole: Expr, low: int, part: Expr) -> Expr:
-    kept = binary("&", whole, ~(mask(part.width) << low))
-    return binary("|", kept, resize(concatenate([part, Const(0, low)]), whole.width))
+    """`whole`, with `part` in place of its bits from `low` up."""
+    high = low + part.width
+    above = [bits(whole, high, whole.width - high)] if high < whole.width else []
+    below = [bits(whole, 0, low)] if low else []
+    return concatenate([*above, part, *below])
 
 
 def pieces(value: Expr, most: int) -> list[Expr]:
@@ -144,12 +161,31 @@ def pieces(value: Expr, most: int) -> list[Expr]:
 
 def ones_complement_sum(parts: Sequence[Expr]) -> Expr:
     """Of the 16-bit words of the parts, which are padded at the end. 0 only if all are."""
-    padding = Const(0, -sum(part.width for part in parts) % 16)
+    terms: list[Expr] = []
+    run: list[Expr] = []
+    for part in [*parts, Const(0, -sum(part.width for part in parts) % 16)]:
+        filled = sum(each.width for each in run)
+        # A term is cut between two parts where it can be, so that most terms are whole fields.
+        if run and filled % 16 == 0 and filled + part.width > _TERM_BITS:
+            terms += pieces(concatenate(run), _TERM_BITS)
+            run = []
+        if part.width:
+            run.append(part)
     return (
-        Op("sum16", tuple(pieces(concatenate([*parts, padding]), 32)), 16)
-        if parts
-        else Const(0, 16)
+        _sum_of_terms(terms + pieces(concatenate(run), _TERM_BITS)) if run else _sum_of_terms(terms)
     )
+
+
+def _sum_of_terms(terms: Sequence[Expr]) -> Expr:
+    """A term and its complement add up to all ones, as happens when a field is left unchanged."""
+    left = list(terms)
+    for term in terms:
+        match term:
+            case Op("^", (plain, ones)) if ones == const(-1, term.width) and plain in left:
+                if term in left:
+                    left.remove(plain)
+                    left[left.index(term)] = const(-1, 16)
+    return Op("sum16", tuple(left), 16) if left else Const(0, 16)
 
 
 def crc(data: Expr, polynomial: int, start: Const, reflected: bool) -> Expr:
@@ -169,6 +205,8 @@ def remake(old: Op, operands: Sequence[Expr]) -> Expr:
     match old.name, operands:
         case "++", _:
             return concatenate(operands)
+        case "sum16", _:
+            return _sum_of_terms(operands)
         case "&&" | "||", _:
             return (all_of if old.name == "&&" else any_of)(operands)
         case "bits", [value]:

@@ -25,13 +25,14 @@ def _prune(body: ir.Body, live: Live, on_leaving: Live) -> tuple[ir.Body, Live]:
         match statement:
             case ir.Leave():
                 kept, live = [], on_leaving
-            case ir.Block():
+            case ir.Block() | ir.Locked():
                 inner, live = _prune(statement.body, live, live)
                 while inner and isinstance(inner[-1], ir.Leave):
                     inner.pop()
                 if not inner:
                     continue
                 statement = replace(statement, body=inner)
+                live |= ir.read_by(statement)
             case ir.If():
                 arms = [_prune(each, live, on_leaving) for each in ir.bodies(statement)]
                 *bodies, otherwise = (arm for arm, _ in arms)

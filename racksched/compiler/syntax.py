@@ -88,6 +88,7 @@ class Assignment(Node):
 class Block(Node):
     statements: list[Node]
     annotations: Annotations = field(default_factory=dict)
+    shard: Node | None = None  # the argument of `@shard`
 
 
 @dataclass

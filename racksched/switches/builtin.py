@@ -32,7 +32,7 @@ class BuiltinDatapath:
 
     def prepare(self, program: ir.Program) -> PythonProgram:
         """Compile a program to Python."""
-        return PythonProgram(program, self._random_bits)
+        return PythonProgram(program, self._random_bits, shortcuts=True)
 
     def commit(self, loaded: PythonProgram) -> None:
         """Send every frame through `loaded` from now on."""

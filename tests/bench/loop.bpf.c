@@ -1,24 +1,54 @@
-// Gives a scheduler a new request and its reply by turns. A repeated run would otherwise see the
-// packet as the last run left it. With `idle`, it does only that work of its own.
+// Gives a scheduler a new request, and then the reply of the server that it chose, by turns. A
+// repeated run would otherwise see the packet as the last run left it.
+//
+// SCHEDULER is the file that has `run_program`. A request's ID is an ID_TYPE at ID_AT. Where
+// STAMP_AT and LOAD_AT are given, a reply reports its request's stamp, as an idle server does.
 #include SCHEDULER
 
-enum { WORDS = 10, REQUEST_AT = 54 };
+enum { WORDS = 10, EGRESSES = 512, SIDES = 2, LAP = 1 << 12, LAPS = 256 };
 
+struct sample {
+    __u64 port, words[WORDS];
+};
+
+// tests.bench.loops has the same layout.
 struct {
-    __u32 turn, idle, forwarded, unused, ports[2];
-    __u64 frames[2][WORDS];
+    __u64 times[SIDES][LAPS]; // at which each CPU began each lap
+    struct sample request, replies[EGRESSES];
 } loop SEC(".data");
 
+// The frame lasts from one run to the next and belongs to one CPU, so the loop's state is its tail.
+struct looped {
+    __u64 words[WORDS];
+    __u32 side, is_idle, turn, forwarded, egress, stamp;
+};
+
 SEC("xdp") int send_one(struct xdp_md *context) {
-    __u64 *frame = (void *)(long)context->data;
-    if ((void *)(frame + WORDS) > (void *)(long)context->data_end)
+    struct looped *frame = (void *)(long)context->data;
+    if ((void *)(frame + 1) > (void *)(long)context->data_end)
         return XDP_DROP;
-    __u32 turn = loop.turn++;
+    __u32 turn = frame->turn++, side = frame->side % SIDES, is_reply = turn & 1;
+    if (turn % LAP == 0)
+        loop.times[side][turn / LAP % LAPS] = bpf_ktime_get_ns();
+    struct sample *sample = is_reply ? &loop.replies[frame->egress % EGRESSES] : &loop.request;
 #pragma unroll
     for (int word = 0; word < WORDS; word++)
-        frame[word] = loop.frames[turn & 1][word];
-    *(__u32 *)((char *)frame + REQUEST_AT) = __builtin_bswap32(turn / 2);
-    if (!loop.idle)
-        loop.forwarded += run_program(context, loop.ports[turn & 1]) >= 0;
+        frame->words[word] = sample->words[word];
+    *(ID_TYPE *)((char *)frame + ID_AT) = turn / 2 * SIDES + side;
+#ifdef STAMP_AT
+    if (is_reply)
+        *(__u16 *)((char *)frame + LOAD_AT) = __builtin_bswap16(-frame->stamp);
+#endif
+    if (frame->is_idle)
+        return XDP_DROP;
+    long egress = run_program(context, sample->port);
+    frame = (void *)(long)context->data;
+    if ((void *)(frame + 1) > (void *)(long)context->data_end)
+        return XDP_DROP;
+    frame->egress = egress;
+    frame->forwarded += egress >= 0;
+#ifdef STAMP_AT
+    frame->stamp = __builtin_bswap16(*(__u16 *)((char *)frame + STAMP_AT));
+#endif
     return XDP_DROP;
 }

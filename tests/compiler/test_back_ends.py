@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from racksched.compiler.back.c import to_c
 from racksched.compiler.back.python import PythonProgram
+from racksched.compiler.shortcuts.kinds import find_shortcuts
 from tests.compiler.programs import lowered, needs_cc
 from tests.support.host import HostProgram
 from tests.support.tools import in_full
@@ -107,15 +107,16 @@ def random_program(rng):
 
 
 def assert_alike(program, rng):
-    python, c, outputs = PythonProgram(program), HostProgram(program), set()
+    python, outputs = PythonProgram(program), set()
+    others = HostProgram(program), PythonProgram(program, shortcuts=True)
     for _ in range(200):
         frame = bytes(
             rng.choice([0, 255, rng.randrange(256)]) for _ in range(SIZE + rng.randrange(-1, 9))
         )
         outputs.add(output := python.process(frame, 1))
-        assert c.process(frame, 1) == output, frame.hex()
-    cells = [list(each.state.registers["I.cells"].columns[""]) for each in (python, c)]
-    assert cells[0] == cells[1] and len(outputs) > 100
+        assert [other.process(frame, 1) for other in others] == [output] * 2, frame.hex()
+    cells = [list(each.state.registers["I.cells"].columns[""]) for each in (python, *others)]
+    assert cells[0] == cells[1] == cells[2] and len(outputs) > 100
 
 
 @pytest.mark.parametrize(
@@ -161,5 +162,5 @@ def test_shortcuts_give_what_the_whole_program_does(seed):
     steps = [each for _ in range(12) if "spare" not in (each := writer.statement(1))][:6]
     start = f"if {writer.condition(0)} {{ t.apply(); }} cells.read(hdr.h.j, (bit<32>) hdr.h.f);"
     program = wrapped([start, *steps])
-    assert "p4_lock" in to_c(program)["shortcuts.h"]
+    assert find_shortcuts(program).kinds
     assert_alike(program, rng)

@@ -3,14 +3,26 @@
 
 static u32 (*draw)(void);
 
-P4_INLINE u32 p4_random(void) { return draw(); }
-P4_INLINE int p4_lock(u32 *lock) { return !(*lock)++; }
-P4_INLINE void p4_unlock(u32 *lock) { --*lock; }
+// Each packet is on another CPU than the last, so that their copies have to add up.
+static u32 cpu;
+
+P4_INLINE u32 p4_cpu(void) { return cpu; }
+P4_INLINE u32 p4_random(u64 *seed) { return draw(); }
+P4_INLINE void p4_unlock(u32 *lock) { *lock = 0; }
+P4_INLINE int p4_peek_holds(const u32 *lock) { return !*lock; }
+
+// There is one thread, so a lock that is taken would be a deadlock in the kernel.
+P4_INLINE void p4_lock(u32 *lock) {
+    if (*lock)
+        __builtin_trap();
+    *lock = 1;
+}
 
 // Gives the egress port or -1. The headers go to `out`, and `sizes` gets emitted and consumed.
 long process(struct state *state, u8 *frame, u32 length, u32 port, u8 *out, u32 *sizes,
              u32 (*random)(void)) {
     draw = random;
+    cpu = (cpu + 1) % state->cpus_in_use;
     long egress = p4_shortcut(state, frame, frame + length, port);
     if (egress != P4_NO_SHORTCUT)
         return egress;

@@ -8,13 +8,17 @@ in place of `consumed`, calls `p4_emit`, and sends to `egress`.
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 from importlib.resources import files
 
 from racksched.compiler import ir
 from racksched.compiler.back import c_state, limbs
-from racksched.compiler.back.c_code import CodeWriter, safe
+from racksched.compiler.back.c_code import CodeWriter, indented, safe
 from racksched.compiler.back.c_shortcuts import shortcuts_to_c
+from racksched.compiler.back.layout import Layout
+from racksched.compiler.back.locking import plan_locking
+from racksched.compiler.shortcuts.kinds import Shortcuts, find_shortcuts
 
 _SHARED = "struct packet *restrict p, struct state *restrict s"
 _FRAME = "const u8 *frame, const u8 *end"
@@ -22,11 +26,14 @@ _FRAME = "const u8 *frame, const u8 *end"
 
 @lru_cache(maxsize=8)
 def to_c(program: ir.Program, shortcuts: bool = True) -> dict[str, str]:
-    narrow = limbs.split_wide_values(program)
+    """Gives each C file's text by its name. Raises a P4Error for what C cannot hold."""
+    layout, locked = Layout(program), plan_locking(program).program
+    narrow = replace(locked, body=limbs.split_wide_values(locked.body))
+    found = find_shortcuts(locked) if shortcuts else Shortcuts([], {})
     return {
         "p4.h": (files(__package__) / "p4.h").read_text(),
-        "program.h": _Writer(narrow).text(),
-        "shortcuts.h": shortcuts_to_c(narrow, shortcuts),
+        "program.h": _Writer(narrow, layout).text(),
+        "shortcuts.h": shortcuts_to_c(locked, layout, found),
     }
 
 
@@ -40,8 +47,8 @@ def _mentioned(body: ir.Body) -> Iterator[ir.Var]:
 
 
 class _Writer(CodeWriter):
-    def __init__(self, program: ir.Program) -> None:
-        super().__init__(program)
+    def __init__(self, program: ir.Program, layout: Layout) -> None:
+        super().__init__(program, layout)
         self._functions: list[str] = []
         self._function_names: set[str] = set()
         blocks = [each.body for each in ir.walk(program.body) if isinstance(each, ir.Block)]
@@ -86,12 +93,13 @@ class _Writer(CodeWriter):
 
     def _locals(self, body: ir.Body) -> list[str]:
         own = dict.fromkeys(v for v in _mentioned(body) if not (v.header or v in self._members))
-        return [f"    P4_LOCAL {safe(variable.name)} = 0;" for variable in own]
+        declarations = [f"P4_LOCAL {safe(variable.name)} = 0;" for variable in own]
+        return indented(declarations + self.declare_cpu(body, into_blocks=False))
 
     def _process(self) -> list[str]:
         body = self.program.body
         lines = [f"P4_INLINE int p4_process({_SHARED}, {_FRAME}) {{", *self._locals(body)]
-        return [*lines, *self.locked(body, "0"), "    return p->sends != 0;", "}", ""]
+        return [*lines, *self.body(body), "    return p->sends != 0;", "}", ""]
 
     def _deparser(self) -> Iterator[str]:
         emitted = [(self.code(present), header) for present, header in self.program.emitted]
@@ -113,15 +121,16 @@ class _Writer(CodeWriter):
 
     def block(self, block: ir.Block) -> Iterator[str]:
         lines = [*self._locals(block.body), *self.body(block.body)]
-        name = base = re.sub(r"\W+", "_", f"{block.kind}_{block.name}", flags=re.ASCII)
+        title = f"{block.kind}_{block.name or block.where}"
+        name = base = re.sub(r"\W+", "_", title, flags=re.ASCII)
         copies = 1
         while name in self._function_names:
             name = f"{base}_{(copies := copies + 1)}"
         self._function_names.add(name)
         parses = any(isinstance(each, ir.Extract) for each in ir.walk(block.body))
         self._functions += [
-            f"// {block.kind} {block.name}, {block.where}",
-            f"P4_INLINE void {name}({_SHARED}{f', {_FRAME}' * parses}) {{",
+            f"// {block.title}",
+            f"P4_INLINE void {name}({f'{_SHARED}, {_FRAME}' if parses else _SHARED}) {{",
             *lines,
             "}\n",
         ]
@@ -130,7 +139,7 @@ class _Writer(CodeWriter):
         if block.kind == "control" and not any(each.kind == "control" for each in inner):
             self._functions += [f"P4_APART({name})\n"]
             name = f"p4_apart_{name}"
-        yield f"{name}(p, s{', frame, end' * parses});"
+        yield f"{name}(p, s, frame, end);" if parses else f"{name}(p, s);"
 
     def leave(self) -> str:
         return "return;"

@@ -14,9 +14,9 @@ def widths(width: int) -> list[int]:
     return [min(LIMB, width - low) for low in range(0, width, LIMB)]
 
 
-def split_wide_values(program: ir.Program) -> ir.Program:
+def split_wide_values(body: ir.Body) -> ir.Body:
     """Keys, arguments and cells become their limbs in turn, each from the least significant."""
-    return replace(program, body=_Splitter().body(program.body))
+    return _Splitter().body(body)
 
 
 def _limbs(value: ir.Expr) -> list[ir.Expr]:
@@ -72,7 +72,11 @@ class _Splitter:
                 new = ir.If(tested, self.body(otherwise))
             case ir.Block():
                 outer, self._where = self._where, old.where
-                new, self._where = replace(old, body=self.body(old.body)), outer
+                new, self._where = replace(old, body=self.body(old.body), shard=None), outer
+            case ir.Locked():
+                new = replace(old, index=self._value(old.index), body=self.body(old.body))
+            case ir.Toggle(register, index, bits):
+                new = ir.Toggle(register, self._value(index), self._value(bits))
             case ir.Lookup():
                 arguments = [self._parts(*each) for each in old.arguments]
                 new = replace(old, keys=self._all_limbs(old.keys), arguments=arguments)

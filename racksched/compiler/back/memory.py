@@ -1,32 +1,56 @@
 """The control plane's view of the memory that generated C is using."""
 
+import operator
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any
 
 from racksched.compiler import operations as ops
 from racksched.compiler.back import limbs
 from racksched.compiler.back.layout import (
-    HASH_MULTIPLIER,
     MAX_CHAIN,
+    ArrayLayout,
     Layout,
-    RegisterLayout,
     TableLayout,
 )
 from racksched.compiler.ir import Program
-from racksched.compiler.state import Key, MatchTable, Register, Row, State, TableFull
+from racksched.compiler.state import (
+    Key,
+    MatchTable,
+    Register,
+    RegisterInfo,
+    Row,
+    State,
+    TableFull,
+    TableInfo,
+)
+
+_FORMATS: dict[int, Any] = {1: "B", 2: "H", 4: "I", 8: "Q"}
 
 
 def state_in(memory: memoryview, program: Program, wait_for_readers: Callable[[], None]) -> State:
     """`memory` starts as zeros. `wait_for_readers` returns once packets under way have ended."""
     layout = Layout(program)
     tables = {info.name: MatchTable(info) for info in program.tables}
-    tables |= {name: _Table(memory, each, wait_for_readers) for name, each in layout.tables.items()}
+    for name, table in layout.tables.items():
+        if table.is_packed:
+            tables[name] = _PackedTable(memory, table)
+        else:
+            tables[name] = _Table(memory, table, wait_for_readers)
+    memory.cast("I")[0] = layout.cpus
+    for cpu in range(layout.cpus):
+        seed_at = layout.cpus_at + cpu * layout.cpu_size
+        memory[seed_at : seed_at + 8] = os.urandom(8)
     return State(
         tables,
-        {name: _register(memory, each) for name, each in layout.registers.items()},
-        {name: memory[each.offset : each.end].cast("Q") for name, each in layout.counters.items()},
+        {
+            each.name: _register(memory, each, layout.registers[each.name])
+            for each in program.registers
+        },
+        {name: _per_cpu(memory, each, operator.add) for name, each in layout.counters.items()},
     )
 
 
@@ -47,6 +71,8 @@ def _words(value: int, width: int) -> list[int]:
 
 
 class _Column:
+    """One field of a register's cells, from a view of each of its limbs."""
+
     def __init__(self, parts: list[memoryview], width: int) -> None:
         self._parts, self._width = parts, width
 
@@ -64,48 +90,116 @@ class _Column:
             part[index] = word
 
 
-def _register(memory: memoryview, layout: RegisterLayout) -> Register:
-    code: Any = {1: "B", 2: "H", 4: "I", 8: "Q"}[layout.limb_bytes]
-    cells = memory[layout.offset : layout.end].cast(code)
-    parts = (cells[start :: layout.limbs] for start in range(layout.limbs))
+class _PerCpu:
+    """Cells of which each CPU has a copy. A cell's value is all its copies, combined."""
+
+    def __init__(self, copies: list[memoryview], combine: Callable[[int, int], int]) -> None:
+        self._copies, self._combine = copies, combine
+
+    def __len__(self) -> int:
+        return len(self._copies[0])
+
+    def __iter__(self) -> Iterator[int]:
+        return (reduce(self._combine, cell) for cell in zip(*self._copies, strict=True))
+
+    def __getitem__(self, index: int) -> int:
+        return reduce(self._combine, (copy[index] for copy in self._copies))
+
+    def __setitem__(self, index: int, value: int) -> None:
+        for number, copy in enumerate(self._copies):
+            copy[index] = 0 if number else value
+
+
+def _view(memory: memoryview, array: ArrayLayout, limb: int = 0, copy: int = 0) -> memoryview:
+    """One limb of every cell."""
+    start = array.offset + copy * array.copy_stride + limb * array.limb_bytes
+    end = start + (array.size - 1) * array.stride + array.limb_bytes
+    return memory[start:end].cast(_FORMATS[array.limb_bytes])[:: array.stride // array.limb_bytes]
+
+
+def _per_cpu(memory: memoryview, array: ArrayLayout, combine: Callable[[int, int], int]) -> _PerCpu:
+    return _PerCpu([_view(memory, array, copy=n) for n in range(array.copies)], combine)
+
+
+def _register(memory: memoryview, info: RegisterInfo, array: ArrayLayout) -> Register:
+    if array.copies > 1:
+        return Register(info, {info.columns[0][0]: _per_cpu(memory, array, operator.xor)})
+    parts = (_view(memory, array, limb) for limb in range(array.limbs))
     columns = {}
-    for name, width, first in layout.info.columns:
+    for name, width, first in info.columns:
         columns[name] = column = _Column([next(parts) for _ in limbs.widths(width)], width)
         for index in range(len(column)) if first else ():
             column[index] = first
-    return Register(layout.info, columns)
+    return Register(info, columns)
+
+
+def _whole_key(info: TableInfo, key: Key) -> int:
+    """All the parts of an exact key, side by side."""
+    whole = 0
+    for value, (_, width) in zip(key, info.keys, strict=True):
+        whole = whole << width | value
+    return whole
+
+
+class _PackedTable(MatchTable):
+    """A table whose entries lie in its slots, so that any change is one store."""
+
+    def __init__(self, memory: memoryview, layout: TableLayout) -> None:
+        super().__init__(layout.info)
+        self._action_bits = layout.action_bits
+        self._slots = memory[layout.slots_at : layout.end].cast(_FORMATS[layout.slot_bytes])
+        self.set_default(self.default)
+
+    def _packed(self, row: Row) -> int:
+        entry, low = row[0] << 1 | 1, 1 + self._action_bits
+        for value, (_, width) in zip(row[1:], self.info.actions[row[0]].parameters, strict=True):
+            entry |= value << low
+            low += width
+        return entry
+
+    def put(self, key: Key, row: Row) -> None:
+        self._slots[_whole_key(self.info, key)] = self._packed(row)
+        super().put(key, row)
+
+    def remove(self, key: Key) -> None:
+        super().remove(key)
+        self._slots[_whole_key(self.info, key)] = 0
+
+    def set_default(self, row: Row) -> None:
+        self._slots[-1] = self._packed(row)
+        super().set_default(row)
 
 
 class _Table(MatchTable):
-    """Every change that a packet can see is one aligned store."""
+    """A table of records. Every change that a packet can see is one aligned store, of a link."""
 
     def __init__(self, memory: memoryview, layout: TableLayout, wait: Callable[[], None]) -> None:
         super().__init__(layout.info)
         self._layout, self._wait = layout, wait
         self._bytes, self._links, self._words = memory, memory.cast("I"), memory.cast("Q")
-        self._free = deque(range(1, layout.records))
+        self._free = deque(number * layout.record_size for number in range(1, layout.records))
         self._retired: list[int] = []
         self._record_of: dict[Key, int] = {}
         self.set_default(self.default)
 
     def _start(self, record: int) -> int:
         """In 32-bit words, which makes it the place of the record's `next` too."""
-        return (self._layout.offset + record * self._layout.record_size) // 4
+        return (self._layout.offset + record) // 4
 
     def _key_words(self, key: Key) -> list[int]:
         if self.info.is_lpm:
             return list(key)
-        whole = 0
-        for value, (_, width) in zip(key, self.info.keys, strict=True):
-            whole = whole << width | value
-        return _words(whole, self._layout.key_bits)
+        return _words(_whole_key(self.info, key), self._layout.key_bits)
 
     def _link_to(self, key: Key) -> int:
         """The place that names the key's record, or else the end of its chain."""
-        layout, slot = self._layout, 0
-        for word in self._key_words(key):
-            slot = word if layout.is_direct else (slot ^ word) * HASH_MULTIPLIER & ops.mask(64)
-        link = layout.slots_at // 4 + (slot if layout.is_direct else slot >> 64 - layout.slot_bits)
+        layout = self._layout
+        if layout.is_direct:
+            slot = _whole_key(self.info, key)
+        else:
+            hashed = sum(map(operator.mul, self._key_words(key), layout.multipliers))
+            slot = (hashed & ops.mask(64)) >> 64 - layout.slot_bits
+        link = layout.slots_at // 4 + slot
         for _ in range(MAX_CHAIN):
             if self._links[link] in (0, self._record_of.get(key)):
                 return link
@@ -127,7 +221,8 @@ class _Table(MatchTable):
             self._words[place] = word
         order_stores()  # a packet that follows the link must find the record whole
         self._links[link] = record
-        self._retired += [old] * bool(old)
+        if old:
+            self._retired.append(old)
         return record
 
     def put(self, key: Key, row: Row) -> None:

@@ -8,9 +8,19 @@ typedef unsigned int u32;
 typedef unsigned long long u64;
 
 #define P4_INLINE static inline __attribute__((always_inline, unused))
+#define P4_OUT_OF_LINE static __attribute__((noinline))
 #define P4_LIKELY(condition) __builtin_expect(!!(condition), 1)
-#define P4_LOCAL __attribute__((unused)) u64
-#define P4_LINE __attribute__((aligned(64)))
+#define P4_UNUSED __attribute__((unused))
+#define P4_LOCAL P4_UNUSED u64
+#define P4_ALIGNED(bytes) __attribute__((aligned(bytes)))
+#define P4_LINE P4_ALIGNED(64) // on cache lines of its own
+// Leaves an unchanged value alone, so that other cores can go on reading their copies of its line.
+#define P4_UPDATE(place, value)                                                                    \
+    do {                                                                                           \
+        u64 p4_new = (value);                                                                      \
+        if (P4_LINK(place) != p4_new)                                                              \
+            (place) = p4_new;                                                                      \
+    } while (0)
 // The control plane changes a table by single stores, so each link is read exactly once.
 #define P4_LINK(place) (*(const volatile __typeof__(place) *)&(place))
 
@@ -45,14 +55,34 @@ typedef u64 P4_ANYWHERE p4_bytes8;
 #define P4_NETWORK(bits, value) (value)
 #endif
 
-// Whatever includes the program defines these. A packet that cannot get the lock is dropped.
-P4_INLINE u32 p4_random(void);
-P4_INLINE int p4_lock(u32 *lock);
+// Whatever includes the program defines these five.
+
+// The number of the CPU, on which nothing else may run the program until this packet is done.
+P4_INLINE u32 p4_cpu(void);
+// 32 random bits. `seed` belongs to this CPU, and starts at a random value.
+P4_INLINE u32 p4_random(u64 *seed);
+P4_INLINE void p4_lock(u32 *lock);
 P4_INLINE void p4_unlock(u32 *lock);
+// Whether the lock is free, as seen after every earlier load. It is always safe to say no.
+P4_INLINE int p4_peek_holds(const u32 *lock);
+
+// An index that is known to be below `size`, a power of two, in a form that proves it.
+P4_INLINE u64 p4_within(u64 index, u64 size) {
+    P4_OPAQUE(index);
+    return index & (size - 1);
+}
 
 P4_INLINE u64 p4_mask(u64 width) { return width < 64 ? (1ULL << width) - 1 : ~0ULL; }
 P4_INLINE u64 p4_shift_left(u64 value, u64 places) { return places < 64 ? value << places : 0; }
 P4_INLINE u64 p4_shift_right(u64 value, u64 places) { return places < 64 ? value >> places : 0; }
+
+// Of two values whose top bits are 0. No processor can predict which of two loads is the lesser,
+// and BPF has no conditional move, so this does it with a mask.
+P4_INLINE u64 p4_lesser(u64 one, u64 other) {
+    u64 difference = one - other, is_less = (u64)((long long)difference >> 63);
+    P4_OPAQUE(is_less);
+    return other + (difference & is_less);
+}
 
 // `size` is 1, 2, 4 or 8.
 P4_INLINE u64 p4_load(const u8 *at, u32 size) {
@@ -142,12 +172,9 @@ P4_INLINE void p4_clear(u64 *header, u32 size) {
         header[word] = 0;
 }
 
-// Of a sum below 2 to the 47th.
-P4_INLINE u64 p4_fold16(u64 sum) {
-    sum = (sum & 0xffff) + (sum >> 16);
-    sum = (sum & 0xffff) + (sum >> 16);
-    return (sum & 0xffff) + (sum >> 16);
-}
+// Folds a sum below 2 to the 48th into 16 bits, with end-around carry. The product is the fraction
+// in sum / 65535, rounded down a little, whose top bits are the remainder, or ones if that is 0.
+P4_INLINE u64 p4_fold16(u64 sum) { return sum * 0x0001000100010001ULL >> 48; }
 
 // Of the low `bits` of `data`, most significant byte first.
 P4_INLINE u64 p4_crc(u64 value, u64 data, u32 bits, u64 polynomial, u32 width) {

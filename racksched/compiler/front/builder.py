@@ -19,7 +19,7 @@ _MAX_EXPRESSION = 200
 class IndexUse(NamedTuple):
     """An index into a register or a counter, kept to be checked once the program is whole."""
 
-    index: ir.Expr
+    value: ir.Expr
     array: RegisterInfo | CounterInfo
     where: str
 
@@ -116,16 +116,16 @@ class Builder:
             self.add(ir.Block(kind, name, where, body))
 
     @contextmanager
-    def section(self, kind: str, where: str) -> Iterator[None]:
+    def section(self, kind: str, where: str, shard: ir.Expr | None = None) -> Iterator[None]:
         """Makes a block of one of `ir.SECTIONS`. A `return` within it leaves the outer one too."""
         with self.aside() as body:
             yield
         if not any(isinstance(each, ir.Leave) for each in ir.walk(body, into_blocks=False)):
-            self.add(ir.Block(kind, "", where, body))
+            self.add(ir.Block(kind, "", where, body, shard))
             return
         self.assign(left := self.variable("left", 1), 0)
         _set_on_leaving(body, left)
-        self.add(ir.Block(kind, "", where, body))
+        self.add(ir.Block(kind, "", where, body, shard))
         with self.when(left):
             self.add(ir.Leave())
 

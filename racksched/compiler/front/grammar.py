@@ -82,6 +82,17 @@ class Grammar:
                 words += [text.strip('"')] * (depth > 0 and text != ",")
         return found
 
+    def annotation_argument(self, name: str, start: int) -> ast.Node | None:
+        """The expression in `@name(...)`, if that is among the tokens from `start` to here."""
+        end, argument = self._at, None
+        for self._at in range(start, end):
+            if self.accept("@") and self.accept(name):
+                self.expect("(")
+                argument = self.expression()
+                self.expect(")")
+        self._at = end
+        return argument
+
     def at_type(self, ahead: int = 0) -> bool:
         return self.peek(ahead).text in self.type_names and self.peek(ahead + 1).text != "."
 

@@ -150,7 +150,8 @@ class Frame:
             raise unsupported(name.where, "a parser loop that no header stack bounds")
         context = replace(scope.context, filled=dict(scope.context.filled))
         inner = scope.child(context)
-        with self._code.block("state", state.name, state.where):
+        kind = ir.RARE if ir.RARE in state.annotations else "state"
+        with self._code.block(kind, state.name, state.where):
             try:
                 for statement in state.statements:
                     statements.lower(statement, inner)

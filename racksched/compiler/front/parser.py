@@ -1,7 +1,5 @@
 """Parses statements and declarations."""
 
-from dataclasses import replace
-
 from racksched.compiler import syntax as ast
 from racksched.compiler.front.grammar import Grammar
 from racksched.compiler.source import P4Error, unsupported
@@ -209,9 +207,11 @@ class Parser(Grammar):
         return made
 
     def _block(self) -> ast.Block:
+        start = self._at
         annotations, where = self.annotations(), self.where
+        shard = self.annotation_argument("shard", start)
         self.expect("{")
-        return ast.Block(where, self.until(self._statement), annotations)
+        return ast.Block(where, self.until(self._statement), annotations, shard)
 
     def _bracketed(self) -> ast.Node:
         self.expect("(")
@@ -220,9 +220,12 @@ class Parser(Grammar):
         return inner
 
     def _statement(self) -> ast.Node:
-        annotations, where = self.annotations(), self.where
+        start = self._at
+        self.annotations()
+        where = self.where
         if self.peek().text == "{":
-            return replace(self._block(), annotations=annotations)
+            self._at = start  # the annotations are the block's
+            return self._block()
         if self.accept(";"):
             return ast.Block(where, [])
         if self.accept("if"):

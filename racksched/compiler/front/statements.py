@@ -1,6 +1,6 @@
 """Lowers statements."""
 
-from contextlib import nullcontext
+from contextlib import ExitStack
 
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
@@ -29,6 +29,8 @@ from racksched.compiler.front.values import (
     settle,
 )
 from racksched.compiler.source import P4Error, unsupported
+
+_MAX_SHARD_BITS = 12
 
 
 def lower(node: ast.Node, scope: Scope) -> None:
@@ -60,10 +62,22 @@ def lower(node: ast.Node, scope: Scope) -> None:
 
 
 def _block(node: ast.Block, scope: Scope) -> None:
-    kind = next((each for each in ir.SECTIONS if each in node.annotations), None)
-    with scope.code.section(kind, node.where) if kind else nullcontext():
+    with ExitStack() as sections:
+        for kind in reversed(ir.SECTIONS):
+            if kind in node.annotations:
+                shard = _shard(node, scope) if kind == ir.ATOMIC else None
+                sections.enter_context(scope.code.section(kind, node.where, shard))
         for statement in node.statements:
             lower(statement, scope)
+
+
+def _shard(node: ast.Block, scope: Scope) -> ir.Expr | None:
+    if node.shard is None:
+        return None
+    shard = expect(evaluate(node.shard, scope), Scalar, "a shard's number", node.where).bits
+    if shard.width > _MAX_SHARD_BITS:
+        raise P4Error(node.where, f"@shard takes at most {_MAX_SHARD_BITS} bits; use a slice")
+    return shard
 
 
 def constant_of(kind: types.Type, node: ast.Node, scope: Scope) -> object:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import groupby
 
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
@@ -202,7 +203,8 @@ class Table:
             return body
 
         branches = [
-            (patterns.matches(keys, wanted), take(row, True)) for wanted, row in info.entries or ()
+            (ops.any_of([patterns.matches(keys, wanted) for wanted, _ in alike]), take(row, True))
+            for row, alike in groupby(info.entries or (), key=lambda entry: entry[1])
         ]
         missed = take(info.initial_default, False) if info.default_is_const else [lookup]
         code.branch([*branches, (ops.TRUE, list(missed))])

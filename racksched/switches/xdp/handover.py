@@ -54,8 +54,8 @@ class Labelled:
 def label(loaded: XdpProgram, name: str) -> Labelled:
     """Write a program's label."""
     registers = {
-        register: Place(STATE_AT + each.offset, each.end - each.offset, repr(each.info.columns))
-        for register, each in loaded.layout.registers.items()
+        span.name: Place(STATE_AT + span.offset, span.end - span.offset, span.shape)
+        for span in loaded.layout.spans
     }
     stored = {"format": _LABEL_FORMAT, "name": name, "registers": registers}
     loaded.set_label(json.dumps(stored).encode())

@@ -69,7 +69,7 @@ def own_sources(*names: str) -> dict[str, str]:
 
 def c_files(program: ir.Program, shortcuts: bool = True) -> dict[str, str]:
     """All the C that makes up the fast build, or without `shortcuts` the slow one."""
-    return to_c(program, shortcuts) | own_sources(MAIN_FILE, "offload.h")
+    return to_c(program, shortcuts) | own_sources(MAIN_FILE, "cores.h", "offload.h")
 
 
 def prebuilt_name(sources: Mapping[str, str]) -> str:

@@ -6,6 +6,7 @@
 
 #include <bpf/bpf_helpers.h>
 
+#include "cores.h"
 #include "shortcuts.h"
 
 enum {
@@ -15,9 +16,6 @@ enum {
     MAX_FRAME = 4096,  // that can be copied whole
     MAX_TO_CPU = 2048, // the longest frame from an interface that the CPU port takes
     LABEL_SIZE = 1 << 18,
-    // With as many tries in each round as bpf_loop allows: some seconds in all.
-    LOCK_ROUNDS = 64,
-    LOCK_TRIES = 1 << 23,
 };
 
 // The switch's process maps this, and racksched.switches.xdp.program has the same layout.
@@ -74,49 +72,6 @@ struct {
     __type(key, u32);
     __type(value, struct copy);
 } copies SEC(".maps");
-
-P4_INLINE u32 p4_random(void) { return bpf_get_prandom_u32(); }
-
-static long try_lock(u64 round, void *context) {
-    (void)round;
-    u32 *lock = &shared.state.lock;
-    return *(int *)context = !P4_LINK(*lock) && !__sync_lock_test_and_set(lock, 1);
-}
-
-// A global function, so that the verifier checks it once. With bpf_loop directly inside the loop
-// below, Linux 6.12 follows every round, and gives the program up as too large.
-__noinline int try_for_one_round(void) {
-    int taken = 0;
-    bpf_loop(LOCK_TRIES, try_lock, &taken, 0);
-    return taken;
-}
-
-// Not bpf_spin_lock, under which a program may call no helper. The holder cannot be preempted,
-// so a wait is short unless a hypervisor has stopped its CPU.
-__noinline int wait_for_lock(void) {
-    P4_ROLLED
-    for (int round = 0; round < LOCK_ROUNDS; round++)
-        if (try_for_one_round())
-            return 1;
-    return 0;
-}
-
-#ifdef WITHOUT_LOCK // so that a test can show what the lock prevents
-P4_INLINE int p4_lock(u32 *lock) { return lock != 0; }
-#else
-P4_INLINE int p4_lock(u32 *lock) {
-    return P4_LIKELY(!__sync_lock_test_and_set(lock, 1)) || wait_for_lock();
-}
-#endif
-
-P4_INLINE void p4_unlock(u32 *lock) {
-#ifdef STORES_ARE_ORDERED
-    __asm__ volatile("" ::: "memory");
-    *(volatile u32 *)lock = 0;
-#else
-    __sync_lock_test_and_set(lock, 0);
-#endif
-}
 
 P4_INLINE u8 *start_of(const struct xdp_md *context) { return (u8 *)(long)context->data; }
 P4_INLINE u8 *end_of(const struct xdp_md *context) { return (u8 *)(long)context->data_end; }
