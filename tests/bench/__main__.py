@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 NAMES = (
+    "packets",
     "xdp",
     "stock",
     "host",

@@ -1,56 +1,24 @@
-"""The generated program in XDP, beside a minimal scheduler and nginx. Arguments name parts."""
+"""The XDP switch under live traffic, beside a minimal scheduler and nginx. Arguments name parts."""
 
 import os
 import re
 import statistics
-import struct
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 from racksched import load_rack
 from racksched.client.load import LoadOptions
 from racksched.switches.xdp import libbpf
 from racksched.switches.xdp.machine import xdp_problem
-from racksched.switches.xdp.program import XdpProgram, build, c_files
 from racksched.testbed.offering import offer
 from racksched.testbed.run import RunOptions, run_rack
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
 from tests.bench import rivals
 from tests.bench.targets import check, find_process, finish, megabytes
-from tests.support.dataplane import XdpHarness
 
-LOOP = {"loop.bpf.c": Path(__file__).with_name("loop.bpf.c").read_text()}
 TIMING = {"retry": "500ms", "deadline": "500ms", "dead_after": "60s"}
 RACK = load_rack(servers=4, workers=64, timing=TIMING, traffic=[{"workload": "exp(100)"}])
-
-
-def looped(sources, main):
-    return build(sources | LOOP, "loop.bpf.c", [f'-DSCHEDULER="{main}"'])
-
-
-def nanoseconds(loaded, harness, idle):
-    frames = harness.request_packet(0), harness.reply_packet("s1", 0)
-    ports = int(RACK.clients[0].port), int(RACK.servers[0].port)
-    memory, padded = loaded.memory(".data", 4096), (bytes(each).ljust(80, b"\0") for each in frames)
-    struct.pack_into("III II80s80s", memory, 4, idle, 0, 0, *ports, *padded)
-    duration = loaded.test_run(b"", bytes(80), repeat=200_000)[2]
-    assert struct.unpack_from("I", memory, 8)[0] == 200_000 * (not idle)
-    return duration
-
-
-def loop():
-    ours = XdpHarness(RACK, lambda p: XdpProgram(p, looped(c_files(p), "switch.bpf.c"), "send_one"))
-    minimal = libbpf.BpfObject(looped(rivals.MINIMAL, "minimal.bpf.c"), "send_one")
-    rivals.describe(
-        minimal, "10.0.0.1", [(1, host.address) for host in (*RACK.clients, *RACK.servers)]
-    )
-    programs = ours.device.pipeline.object, minimal
-    rounds = [[nanoseconds(p, ours, idle) for p in programs for idle in (0, 1)] for _ in range(15)]
-    busy, idle, least, least_idle = map(min, zip(*rounds, strict=True))
-    what = f"a packet in a loop, {busy - idle} ns over the minimal scheduler's {least - least_idle}"
-    check(what, (busy - idle) / (least - least_idle), below=3)
 
 
 def started(kind):
@@ -165,7 +133,7 @@ def memory():
 
 if problem := xdp_problem():
     sys.exit(problem)
-PARTS = {part.__name__: part for part in (loop, live, rates, tails, memory)}
+PARTS = {part.__name__: part for part in (live, rates, tails, memory)}
 for name in sys.argv[1:] or PARTS:
     PARTS[name]()
 finish()
