@@ -264,7 +264,7 @@ def _key_words(lookup: ir.Lookup) -> list[ir.Expr]:
     """All the keys side by side, cut into words from the least significant."""
     if not lookup.keys:
         return [ops.FALSE]
-    given, keys = iter(lookup.keys), []
+    given, keys = iter(lookup.keys), list[ir.Expr]()
     for _, width in lookup.table.keys:
         keys += reversed([next(given) for _ in limbs.widths(width)])
     return ops.pieces(ops.concatenate(keys), limbs.LIMB)[::-1]

@@ -121,7 +121,7 @@ class Walker:
                 path.code.append(ir.Count(counter, known.evaluate(index)))
             case ir.Random(target):
                 known.values[target] = drawn = _temporary(target)
-                path.code.append(ir.Random(drawn))
+                path.code.append(replace(statement, target=drawn))
             case ir.Clear(header):
                 known.values.update({each: ir.Const(0, each.width) for each in header.fields})
             case ir.Extract(header, offset):
@@ -306,7 +306,7 @@ def _choose_default(lookup: ir.Lookup, made: ir.Lookup, known: Knowledge) -> Non
     known.choices[made.action] = in_entries
     found: ir.Expr = made.action
     if len(in_entries) == 1:
-        found = ir.Const(*in_entries, found.width)
+        found = ir.Const(min(in_entries), found.width)
     known.values[lookup.action] = ops.choose(made.hit, found, ir.Const(default, found.width))
     for own, read, value in zip(
         lookup.arguments[default], made.arguments[default], given, strict=True
