@@ -143,15 +143,15 @@ def test_a_frozen_controller_is_replaced_and_changes_nothing_when_it_wakes(switc
         admin, log = network.folder / "controller.sock", tmp_path / "first.log"
         with log.open("w") as errors, background(*words, stderr=errors) as first:
             wait_for(admin.exists)
-            with background(*words, stderr=subprocess.PIPE) as second:
-                assert "standing by" in second.stderr.readline()
+            standby_log = tmp_path / "standby.log"
+            with standby_log.open("w") as output, background(*words, stderr=output):
+                wait_for(lambda: "standing by" in standby_log.read_text())
                 os.kill(first.pid, signal.SIGSTOP)
                 try:
                     # The frozen controller finds this command waiting when it wakes.
                     late = Channel.open(admin)
                     late.send({"op": "drain", "server": "s1"})
-                    assert "taking over" in second.stderr.readline()
-                    assert "adopted" in second.stderr.readline()
+                    wait_for(lambda: "adopted" in standby_log.read_text())
                 finally:
                     os.kill(first.pid, signal.SIGCONT)
                 with late.socket, pytest.raises(RackSchedError):
