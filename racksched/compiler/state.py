@@ -41,6 +41,7 @@ class TableInfo:
     default_is_const: bool
     entries: tuple[tuple[tuple[Match, ...], Row], ...] | None  # the first that matches wins
     where: str = field(compare=False)
+    user_annotation: str = field(default="", compare=False)  # a note for controllers
 
     @property
     def is_lpm(self) -> bool:

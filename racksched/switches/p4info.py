@@ -31,6 +31,8 @@ def _add(resources: Any, prefix: int, name: str) -> Any:
 def _add_table(info: Any, table: TableInfo, actions: dict[str, int]) -> None:
     described = _add(info.tables, p4info_pb2.P4Ids.TABLE, table.name)
     described.size, described.is_const_table = table.size, table.entries is not None
+    if table.user_annotation:
+        described.preamble.annotations.append(f'@user_annotation("{table.user_annotation}")')
     for number, ((name, width), match) in enumerate(zip(table.keys, table.matches, strict=True), 1):
         described.match_fields.add(id=number, name=name, bitwidth=width, match_type=match.upper())
     for action in table.actions:

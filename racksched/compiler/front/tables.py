@@ -78,6 +78,7 @@ class Table:
             default_is_const=node.default_is_const,
             entries=None if node.entries is None else self._entries(node.entries, keys),
             where=node.where,
+            user_annotation="".join(node.annotations.get("user_annotation", ())),
         )
 
     def as_object(self) -> Object:
