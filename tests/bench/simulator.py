@@ -1,13 +1,20 @@
-"""The simulator's speed and memory, and its speed and results beside the first release's."""
+"""The simulator's speed and memory, and its speed and results beside the last release's."""
 
 import resource
 import subprocess
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
+
+from racksched.model.arrivals import Replay
+from racksched.model.rack import POLICIES
+from racksched.simulator.run import simulate
 from tests.bench.targets import check, finish
-from tests.released.release import TODAY, running, unpack
+from tests.released.release import RELEASES, TODAY, running, unpack
 from tests.simulator.racks import rack, run
 from tests.support.tools import ROOT, racksched_json
 
@@ -29,7 +36,6 @@ for line in sys.stdin:
     found = find_max_load(rack) if wanted == "load" else simulate(rack, Settings())
     print(found.max_load if wanted == "load" else time.process_time() - start, flush=True)
 """
-RELEASED = ("power-of-k", "idle-first", "shortest", "round-robin", "random", "hash")
 
 
 def ask(process, question):
@@ -38,16 +44,13 @@ def ask(process, question):
 
 
 def beside(old, new):
-    for policy in (*RELEASED, "least-outstanding", STATEFUL):
-        # A new policy is held to the speed of the release's default.
-        peer = policy if policy in RELEASED else "power-of-k"
+    for policy in (*POLICIES, STATEFUL):
         # By turns, since a shared machine's speed drifts.
-        rounds = [(ask(old, f"time {peer}"), ask(new, f"time {policy}")) for _ in range(8)]
+        rounds = [(ask(old, f"time {policy}"), ask(new, f"time {policy}")) for _ in range(8)]
         before, now = map(min, zip(*rounds, strict=True))
-        check(f"speed of {Path(policy).name} over the release's", before / now, above=0.8)
-        if policy in RELEASED:
-            gap = abs(ask(old, f"load {policy}") - ask(new, f"load {policy}"))
-            check("its max load's gap to the release's", gap, below=0.015)
+        check(f"speed of {Path(policy).name} over the release's", before / now, above=0.9)
+        gap = abs(ask(old, f"load {policy}") - ask(new, f"load {policy}"))
+        check("its max load's gap to the release's", gap, below=0.015)
 
 
 def seconds(action):
@@ -56,12 +59,36 @@ def seconds(action):
     return time.perf_counter() - start
 
 
-run(rack(), 1000)
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def replay(arrivals, chunk=50_000):
+    """The chunks are made as they are asked for, as a file's are read."""
+
+    def read():
+        rng, last = np.random.default_rng(1), 0.0
+        for _ in range(arrivals // chunk):
+            times = last + np.cumsum(rng.exponential(1.0, chunk))
+            last = times[-1]
+            yield SimpleNamespace(times_us=times, service_us=rng.exponential(50.0, chunk))
+
+    usual = rack()
+    replayed = replace(usual.traffic[0], arrivals=Replay("made", arrivals, 1e6, read))
+    assert simulate(replace(usual, traffic=(replayed,))).completed == arrivals * 9 // 10
+
+
+# Compiling takes more memory than any run, so another process does it first.
+racksched_json("simulate", "--servers", 8, "--requests", 1000)
+replay(10**6)
+short_peak = peak_megabytes()
+replay(10**8)
+print(f"peak memory of a replay of a million arrivals: {short_peak:.0f} MB")
+check("that of 100 million over it", peak_megabytes() / short_peak, below=1.05)
 short, long = (seconds(lambda n=n: run(rack(), n)) for n in (10**7, 10**8))
-check("simulated requests a second, millions", 100 / long, above=2)
+check("simulated requests a second, millions", 100 / long, above=3)
 check("time for 100 million requests over that for 10 million", long / short, below=11)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-check("peak MB over 100 million requests", peak, below=1024)
+check("peak MB over 100 million requests", peak_megabytes(), below=1024)
 again = seconds(lambda: racksched_json("simulate", "--servers", 8, "--requests", 1000))
 check("a second start, s", again, below=2)
 with tempfile.TemporaryDirectory() as scratch:
@@ -69,7 +96,7 @@ with tempfile.TemporaryDirectory() as scratch:
     first = seconds(lambda: racksched_json("simulate", "--servers", 8, "--policy", fresh))
     check("the first result of a new policy file, s", first, below=10)
     check("compare on 8×7, s", seconds(lambda: racksched_json("compare", "--servers", 8)), below=60)
-    if release := unpack(Path(scratch)):
+    if release := unpack(Path(scratch), RELEASES[-1]):
         with (
             running(release.python("-c", MEASURE), stdin=subprocess.PIPE) as old,
             running(TODAY.python("-c", MEASURE), stdin=subprocess.PIPE) as new,
