@@ -20,6 +20,7 @@ NAMES = (
     "model",
     "simulator",
     "least_outstanding",
+    "scenarios",
     "max_loads",
 )
 
