@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from racksched.cli.advice import advise_on_policy
 from racksched.cli.display import print_json
 from racksched.cli.options import add_rack_options, add_target_option, rack_from
 from racksched.codegen.folder import write_program
@@ -42,6 +43,7 @@ def run(args: argparse.Namespace) -> int:
 
         files = {**files, **c_files(lower(files, ENTRY_FILE))}
     write_program(args.out, files, args.force)
+    advise_on_policy(rack)
     entry = str(args.out / ENTRY_FILE)
     if args.json:
         print_json({"target": target, "entry": entry, "files": sorted(files)})

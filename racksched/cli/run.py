@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from racksched.cli import options
+from racksched.cli.advice import advise_on_policy
 from racksched.cli.display import progress
 from racksched.cli.report import conclude
 from racksched.cli.simulate import add_plot_option, check_plot, save_plot
@@ -36,6 +37,7 @@ def run(args: argparse.Namespace) -> int:
 
     rack = options.rack_from(args)
     check_plot(args)
+    advise_on_policy(rack)
     pcap = args.pcap.absolute() if args.pcap else None
     chosen = RunOptions(
         args.switch,
