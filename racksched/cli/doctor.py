@@ -14,6 +14,7 @@ from racksched.cli.display import print_json
 from racksched.cli.options import add_json_option, add_name_option, ask_controller
 from racksched.codegen.compilers import P4C_HOME, STUDIO_HOME, find_compiler
 from racksched.errors import RackSchedError
+from racksched.protocol.buffers import buffer_problem
 from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.network import HELPERS, find_program, missing_packages, namespace_problem
 from racksched.testbed.stock import PACKAGES
@@ -61,6 +62,8 @@ def _pieces() -> Iterator[_Piece]:
     helpers = not missing and ", ".join(HELPERS)
     yield _Piece("Mininet's helpers", helpers, testbed, f"{install} {' '.join(missing)}")
     yield _Piece("XDP", not no_xdp, "--switch xdp and `racksched switch`, at true speed", no_xdp)
+    too_small = buffer_problem()
+    yield _Piece("socket buffers", not too_small, "room for bursts and long messages", too_small)
     yield _Piece("C compiler", find_c_compiler(), "native ends", f"{install} gcc")
     yield _Piece(
         "p4c", find_compiler("v1model"), "compile for v1model, and --switch bmv2", P4C_HOME

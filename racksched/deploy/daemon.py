@@ -24,7 +24,7 @@ from racksched.controller.daemon import Daemon
 from racksched.controller.metrics import serve_metrics
 from racksched.controller.saved_state import state_file
 from racksched.controller.xdp import XdpDevice, cabled_interfaces
-from racksched.deploy import reserved_ports, systemd
+from racksched.deploy import carry_over, reserved_ports, systemd
 from racksched.deploy.host import HostSite, remove_spare_addresses
 from racksched.deploy.site import CabledSite, Site
 from racksched.errors import InputError, RackSchedError
@@ -110,7 +110,7 @@ class SwitchDaemon:
     ) -> None:
         self._read_rack, self._settings = read_rack, settings
         self._rack = rack = read_rack()
-        self._program = generate(rack)  # refuses what cannot fit
+        generate(rack)  # refuses what cannot fit
         if not rack.on_host:
             cabled_interfaces(rack)  # a mistake in the file comes before the machine's faults
         elif not settings.with_controller:
@@ -127,6 +127,7 @@ class SwitchDaemon:
             name=settings.name,
             keep=settings.keep,
             prebuilt=settings.prebuilt,
+            carried=carry_over.request_state,
         )
         if any(is_listening(folder / each) for each in (XDP_CONTROL_SOCKET, "p4runtime.sock")):
             raise RackSchedError(
@@ -142,6 +143,7 @@ class SwitchDaemon:
     def run(self) -> None:
         """Run until a signal raises, or `stop_switch` asks. It must be on the main thread."""
         signal.signal(signal.SIGHUP, lambda *_: self._hangups.put(None))
+        self._build(self._rack)
         self._folder.mkdir(mode=0o700, exist_ok=True)
         with ExitStack() as stack:
             service = stack.enter_context(serve(self._datapath, self._address))
@@ -158,14 +160,19 @@ class SwitchDaemon:
             else:
                 self._wait_for_controller()
 
+    def _build(self, rack: Rack) -> None:
+        """Fill the build cache, since a compiler may take longer than the controller will wait.
+
+        A program that the kernel refuses is then also this command's own error.
+        """
+        self._datapath.prepare(lower(generate(rack).files, ENTRY_FILE))
+
     def _stop(self) -> None:
         self._stopped.set()
         if self._controller:
             self._controller.stop()
 
     def _wait_for_controller(self) -> None:
-        # A program that the kernel refuses is this command's error, and not the controller's.
-        self._datapath.prepare(lower(self._program.files, ENTRY_FILE))
         log.info("waiting for: racksched controller RACK --switch xdp --address %s", self._address)
         self._become_ready()
         self._stopped.wait()
@@ -227,10 +234,7 @@ class SwitchDaemon:
         if not self._controller:
             self._datapath.set_interfaces(self._site.interfaces(rack))
             return "its interfaces are attached"
-        result = self._controller.follow(
-            self._complete(rack),
-            prebuild=lambda: self._datapath.prepare(lower(generate(rack).files, ENTRY_FILE)),
-        )
+        result = self._controller.follow(self._complete(rack), lambda: self._build(rack))
         reasons = [f"a new program for {reason}" for reason in result["needs_new_program"]]
         return "; ".join([*result["changes"], *reasons]) or "nothing has changed"
 

@@ -139,6 +139,8 @@ class P4RuntimeService:
                     raise Refusal(code_pb2.NOT_FOUND, "no config was saved")
             elif action in (request.VERIFY, request.VERIFY_AND_SAVE, request.VERIFY_AND_COMMIT):
                 verified = self._verify(request.config)
+                if not context.is_active():  # a late start would surprise a client that gave up
+                    raise Refusal(code_pb2.CANCELLED, "the client has stopped waiting")
                 if action != request.VERIFY:
                     if not self._uncommitted:
                         self._previous = self._current

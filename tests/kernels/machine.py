@@ -11,6 +11,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from racksched.testbed.network import find_program
@@ -19,6 +20,7 @@ from tests.support.tools import ROOT
 
 CABLES = 3
 MODULES = "virtio_pci 9pnet_virtio 9p overlay virtio_net veth bridge bonding 8021q macvlan"
+READ_ONLY_ROOT = "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
 PASSED_ON = "PATH", "HOME", "PYTHONPATH", "XDG_CACHE_HOME"
 INIT = """#!/busybox sh
 for module in {modules}; do /busybox insmod /$module.ko; done
@@ -92,12 +94,14 @@ def _write_initrd(series, script, folder):
     return folder / "initrd"
 
 
-def run_script(series, script, timeout):
-    """Whether every command of the script succeeded, and all that the machine printed."""
+def run_script(series, script, timeout, console=None):
+    """Whether every command of the script succeeded, and all that the machine printed.
+
+    That also goes to the file `console` as it is printed, for whoever is waiting.
+    """
     command = ["qemu-system-x86_64", "-accel", "tcg", "-cpu", "max,-la57", "-m", "3072"]
     command += ["-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"]
-    command += ["-virtfs", "local,path=/,mount_tag=host,security_model=none,readonly=on"]
-    command[-1] += ",multidevs=remap"
+    command += ["-virtfs", READ_ONLY_ROOT]
     for card in range(2 * CABLES):
         command += ["-netdev", f"hubport,id=end{card},hubid={card // 2}"]
         command += ["-device", f"virtio-net-pci,netdev=end{card},romfile="]
@@ -105,15 +109,9 @@ def run_script(series, script, timeout):
     command += ["-append", "console=ttyS0 quiet panic=-1 mitigations=off"]
     with tempfile.TemporaryDirectory() as scratch:
         command += ["-initrd", _write_initrd(series, script, Path(scratch))]
-        try:
-            said = subprocess.run(
-                command,
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                timeout=timeout,
-            ).stdout
-        except subprocess.TimeoutExpired as late:
-            said = (late.stdout or b"") + b"\nThe machine ran out of time."
-    text = said.decode(errors="replace").replace("\r", "")
+        console = console or Path(scratch, "console")
+        with console.open("wb") as output, suppress(subprocess.TimeoutExpired):
+            streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
+            subprocess.run(command, timeout=timeout, **streams)
+        text = console.read_text(errors="replace")
     return FINISHED in text, text

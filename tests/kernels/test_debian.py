@@ -3,16 +3,22 @@
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+import yaml
 
 from racksched import load_rack
 from racksched.model.rack import POLICIES
+from racksched.switches.xdp import handover
 from racksched.switches.xdp.machine import compiler_problem
+from racksched.switches.xdp.program import build, own_sources
+from racksched.testbed.network import find_program
 from tests.kernels import machine
 from tests.kernels.fetch import SERIES
-from tests.kernels.load import build_objects, verdicts
+from tests.kernels.load import COMPILERS, build_objects, verdicts
 from tests.support.tools import ROOT, needs_xdp
+from tests.switches.test_host import RACK as HOST_RACK
 
 _problem = machine.problem() or compiler_problem()
 pytestmark = [pytest.mark.full, pytest.mark.skipif(bool(_problem), reason=str(_problem))]
@@ -24,7 +30,12 @@ AN_HOUR = 3600
 @on_each_kernel
 def test_every_policys_fast_program_loads_and_so_does_a_slow_one(series):
     racks = {policy: load_rack(servers=8, policy=policy) for policy in POLICIES}
+    racks["host"] = load_rack(**yaml.safe_load(HOST_RACK))
     objects = build_objects(racks)
+    for compiler in COMPILERS:
+        sources = own_sources(handover.MAIN_FILE)
+        path = build(sources, handover.MAIN_FILE, clang=Path(find_program(compiler)))
+        objects[f"{compiler}/handover"] = path
     objects |= build_objects({"idle-first": racks["idle-first"]}, shortcuts=False)
     assert verdicts(series, objects) == dict.fromkeys(objects, "loads")
 
@@ -43,3 +54,18 @@ def passes_there(series, *selection):
 @pytest.mark.timeout(2 * AN_HOUR)
 def test_the_data_plane_suite_passes(series):
     passes_there(series, "tests/dataplane", "-k", "xdp")
+
+
+@needs_xdp
+@on_each_kernel
+@pytest.mark.timeout(2 * AN_HOUR)
+def test_a_cabled_rack_serves_over_veths_virtio_net_and_a_bond(series):
+    chosen = "fast_program or a_bond or parent_merges or kept_switch"
+    passes_there(series, "tests/switches/test_cabled.py", "-k", chosen)
+
+
+@needs_xdp
+@on_each_kernel
+@pytest.mark.timeout(2 * AN_HOUR)
+def test_a_host_serves_over_virtio_net(series):
+    passes_there(series, "tests/switches/test_host.py", "-k", "shortest_file")

@@ -20,6 +20,20 @@ from tests.support.waiting import wait_for
 IS_EMULATED = "RACKSCHED_EMULATED_MACHINE" in os.environ
 PATIENCE = 600 if IS_EMULATED else 90
 SWITCH = "switch"
+CALL = """
+import asyncio, sys, racksched
+async def call():
+    async with racksched.Client(racksched.load_rack(sys.argv[1])) as client:
+        for _ in range(20):
+            print((await client.call(b"hello")).decode())
+asyncio.run(call())
+"""
+SERVE = """
+import sys, racksched
+async def say_own_name(request):
+    return sys.argv[2].encode()
+racksched.Server(racksched.load_rack(sys.argv[1]), sys.argv[2], say_own_name).run()
+"""
 
 
 class Lab:
@@ -118,8 +132,13 @@ class Lab:
         assert process.poll() is None, self.log()
         return process
 
-    def python(self, code, *arguments):
-        return [sys.executable, "-c", code, *arguments]
+    def serve_own_name(self, host):
+        """Starts a RackSched server that answers each request with its own name."""
+        return self.start(host, [sys.executable, "-c", SERVE, self.rack_file, host])
+
+    def servers_that_answer(self, client):
+        done = self.run(client, [sys.executable, "-c", CALL, self.rack_file], check=False)
+        return set(done.stdout.split())
 
     def links(self):
         return self.run(SWITCH, "ip -d link").stdout

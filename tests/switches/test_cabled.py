@@ -19,20 +19,6 @@ policy: round-robin
 clients: [{{name: c1, address: 10.0.4.1, interface: to-c1, port: 1}}]
 timing: {{dead_after: {dead_after}}}
 """
-CALL = """
-import asyncio, sys, racksched
-async def call():
-    async with racksched.Client(racksched.load_rack(sys.argv[1])) as client:
-        for _ in range(int(sys.argv[2])):
-            print((await client.call(b"hello")).decode())
-asyncio.run(call())
-"""
-SERVE = """
-import sys, racksched
-async def say_own_name(request):
-    return sys.argv[2].encode()
-racksched.Server(racksched.load_rack(sys.argv[1]), sys.argv[2], say_own_name).run()
-"""
 
 
 def write_rack(lab, *servers):
@@ -59,16 +45,8 @@ def plug(lab, host, gro="on", virtio=False):
     configure(lab, host)
 
 
-def serve(lab, host):
-    return lab.start(host, lab.python(SERVE, lab.rack_file, host))
-
-
 def wait_until_served_by(lab, *servers):
-    def answering():
-        said = lab.run("c1", lab.python(CALL, lab.rack_file, 20), check=False).stdout
-        return set(said.split()) == set(servers)
-
-    lab.wait(answering)
+    lab.wait(lambda: lab.servers_that_answer("c1") == set(servers))
 
 
 def start_rack(lab, *flags, **cabling):
@@ -76,7 +54,7 @@ def start_rack(lab, *flags, **cabling):
     plug(lab, "s1", **cabling)
     plug(lab, "c1", **cabling)
     switch = lab.start_switch(*flags)
-    serve(lab, "s1")
+    lab.serve_own_name("s1")
     return switch
 
 
@@ -114,7 +92,7 @@ def test_a_server_on_a_new_interface_serves_after_apply(lab, own_controller):
     plug(lab, "s2")
     if not own_controller:
         lab.run("s2", "ip link set eth0 address 02:00:0a:00:01:02")
-    serve(lab, "s2")
+    lab.serve_own_name("s2")
     assert "Applied." in lab.racksched("apply", lab.rack_file, "--yes").stdout
     wait_until_served_by(lab, "s1", "s2")
     write_rack(lab, "s1")
@@ -145,7 +123,7 @@ def test_a_driver_that_refuses_is_quoted_with_a_remedy_which_takes_effect(lab):
     plug(lab, "c1")
     lab.run("s1", "ip link set eth0 mtu 9000")  # at the far end, so it cannot be foreseen
     lab.start_switch()
-    serve(lab, "s1")
+    lab.serve_own_name("s1")
     wait_until_served_by(lab, "s1")
     reason = lab.status()["switch"]["mode_reason"]
     assert "MTU is too large" in reason and "mtu 1500" in reason and reason in lab.log()
@@ -185,7 +163,7 @@ def test_a_bond_is_one_port_whichever_member_a_frame_arrives_by(lab):
             lab.run(host, f"ip link set {member} down; ip link set {member} master {bond}")
     configure(lab, "s1", "bond")
     lab.start_switch()
-    serve(lab, "s1")
+    lab.serve_own_name("s1")
     wait_until_served_by(lab, "s1")
     status = lab.status()
     assert status["switch"]["mode"] == "driver" and status["drops"]["rejected"] == 0

@@ -135,6 +135,7 @@ def test_a_restart_a_new_policy_and_a_bad_file_lose_nothing_under_load(lab, gro)
             switch.send_signal(how)
             switch.wait()
             switch = lab.start_switch("--keep")
+            assert "takes over the requests" in lab.log()
         reload(lab, switch, RACK + "policy: round-robin\n")
         reload(lab, switch, RACK + "policy: unheard-of\n")
         assert lab.status()["policy"] == "round-robin" and "nothing has changed" in lab.log()
@@ -177,6 +178,15 @@ def test_it_follows_a_new_mac_a_new_gateway_and_an_interface_that_is_made_again(
     wait_until_served_by(lab, "b1", "b3")
     lab.run(SWITCH, "ip link set eth0 mtu 1400")
     lab.wait_for_log("eth0 now has an MTU of 1400")
+
+
+def test_rackscheds_own_protocol_works_through_a_host(lab):
+    servers = "servers: [{name: b1, address: 192.0.2.11}, {name: b3, address: 203.0.113.13}]"
+    build_network(lab, f"deployment: host\nanycast: {ANYCAST}\n{servers}\npolicy: round-robin")
+    lab.start_switch()
+    for host in ("b1", "b3"):
+        lab.serve_own_name(host)
+    lab.wait(lambda: lab.servers_that_answer("client") == {"b1", "b3"})
 
 
 def test_the_hosts_own_address_can_be_the_anycast_address_and_stays(lab):

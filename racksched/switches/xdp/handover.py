@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from racksched.compiler.back.layout import Layout
 from racksched.switches.xdp import libbpf
 from racksched.switches.xdp.program import (
     LABEL_SIZE,
@@ -51,12 +52,17 @@ class Labelled:
     registers: dict[str, Place]
 
 
+def places_of(layout: Layout) -> dict[str, Place]:
+    """Where a program's registers lie. Those that share a lock are one, under the first's name."""
+    return {
+        span.name: Place(STATE_AT + span.offset, span.end - span.offset, span.shape)
+        for span in layout.spans
+    }
+
+
 def label(loaded: XdpProgram, name: str) -> Labelled:
     """Write a program's label."""
-    registers = {
-        span.name: Place(STATE_AT + span.offset, span.end - span.offset, span.shape)
-        for span in loaded.layout.spans
-    }
+    registers = places_of(loaded.layout)
     stored = {"format": _LABEL_FORMAT, "name": name, "registers": registers}
     loaded.set_label(json.dumps(stored).encode())
     return Labelled(loaded.object.program, loaded.object.map(".bss"), name, registers)
