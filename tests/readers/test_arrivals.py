@@ -113,6 +113,7 @@ def test_service_times_and_classes_stay_with_their_arrivals(read, monkeypatch, t
         ("latency_us|50|20|70", 1, "no column is headed as an arrival time"),
         ("50|20|70|10", 1, "form: gaps"),
         ("time_s,rps|0,100|1,200|2,150", 1, "may count many"),
+        ("timestamp|45352.5|45352.50001|45353.5", 1, "a spreadsheet's dates"),
         ("arrival_cycles|0|10|20", 1, "no plain unit"),
         ("1000,40|2000,50|3000,60", 1, "under `arrivals`"),
     ],

@@ -26,6 +26,7 @@ FORMS = ("timestamps", "gaps")
 NO_COLUMN = "none"  # as `service_column` or `class_column`: pass over the file's
 # Each unit's clock has counted between these many ticks from 1970 to a day from 2001 to 2128.
 _EPOCH_RANGES = {"s": (1e9, 5e9), "ms": (1e12, 5e12), "us": (1e15, 5e15), "ns": (1e18, 5e18)}
+_SPREADSHEET_DAYS = (36_526, 54_789)  # 2000 to 2050, counted from 1900
 _MOST_UNHEADED_CLASSES = 32
 
 
@@ -104,6 +105,8 @@ class _Chooser:
         are_gaps = self._are_gaps(times)
         service = self._service()
         unit = self._unit(times, hints.unit, "unit") or _epoch_unit(times) or self._noted_unit()
+        if not (unit or are_gaps):
+            self._refuse_spreadsheet_dates(times)
         service_unit = None
         if service:
             service_unit = self._unit(service, hints.service_unit, "service_unit")
@@ -171,6 +174,16 @@ class _Chooser:
             f"{times.name} does not rise as a clock does; under `arrivals`, say `form: gaps` if it "
             "holds the gaps between arrivals, or `form: timestamps` if they are out of order"
         )
+
+    def _refuse_spreadsheet_dates(self, times: Column) -> None:
+        low, high = _SPREADSHEET_DAYS
+        is_bare = not any(cell[-1:].isalpha() for cell in times.cells)
+        has_fractions = not all(value.is_integer() for value in times.values)
+        if is_bare and has_fractions and all(low <= value < high for value in times.values):
+            raise self._error(
+                f"{times.name} may hold a spreadsheet's dates, which count days; format them like "
+                "2024-03-01 12:00:00.250, or give their `unit:` under `arrivals`"
+            )
 
     def _service(self) -> Column | None:
         if name := self._hints.service_column:
