@@ -28,6 +28,8 @@ class Capabilities:
     checksums_in_parser: bool
     # The switch stores a cookie by which a controller recognises the loaded program.
     keeps_cookie: bool
+    # A packet goes on unharmed if the parser finds its payload too short.
+    reads_payloads: bool
 
 
 V1MODEL = Capabilities(
@@ -40,6 +42,7 @@ V1MODEL = Capabilities(
     resubmits_in_header=False,
     checksums_in_parser=False,
     keeps_cookie=True,
+    reads_payloads=True,
 )
 TNA = Capabilities(
     folder="tna",
@@ -51,6 +54,7 @@ TNA = Capabilities(
     resubmits_in_header=True,
     checksums_in_parser=True,
     keeps_cookie=False,
+    reads_payloads=False,
 )
 
 

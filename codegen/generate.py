@@ -23,7 +23,8 @@ from racksched.codegen.limits import check_fits, chip_of
 from racksched.codegen.metadata import metadata_for
 from racksched.codegen.packet_names import COPIED_FIELDS, packet_names
 from racksched.codegen.plan import Plan, plan_for, template_of
-from racksched.codegen.policy_names import names_for
+from racksched.codegen.policy_names import is_reply, names_for, with_needs
+from racksched.codegen.policy_needs import Choice
 from racksched.codegen.steps import steps_of, supporting_files
 from racksched.model.rack import Rack
 from racksched.protocol import wire
@@ -59,6 +60,7 @@ def generate(rack: Rack, target: str = "v1model") -> Program:
 
 def render(rack: Rack, plan: Plan, target: str) -> Program:
     """Fill in the templates for `plan`, without asking whether the result fits the target."""
+    plan = with_needs(rack, plan)
     texts, custom = render_templates(rack, plan, target, environment())
     files = {name: _indent(text) for name, text in texts.items()}
     if path := template_of(rack):
@@ -86,10 +88,12 @@ def render_templates(
         "target": target,
         "wire": wire,
         "contract": contract,
+        "Choice": Choice,
+        "is_reply": is_reply(plan),
     }
     template = templates.get_template
     context["arch"] = template(f"{capabilities.folder}/externs.j2").make_module(context)
-    custom = render_custom_select(rack, names_for(plan, context["arch"]))
+    custom = render_custom_select(rack, names_for(rack, plan, context["arch"], capabilities))
     fingerprint = _fingerprint(plan, custom)
     context |= {"picks": bool(custom) and not plan.user_policy, "fingerprint": fingerprint}
 

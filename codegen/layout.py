@@ -11,6 +11,7 @@ from racksched.codegen import contract
 from racksched.codegen.capabilities import Capabilities
 from racksched.codegen.contract import ControlOp, Event, LoadOp
 from racksched.codegen.plan import SERVER_BITS, Plan, bits_for
+from racksched.codegen.policy_needs import Choice
 from racksched.protocol.wire import FLAG_COUNTED, PacketType
 
 # The first hashes to a fallback bucket, the rest to a slot in each stage. Tofino gets distinct
@@ -260,6 +261,19 @@ class Layout:
         yield Register("least", "least_t", "pool_t", plan.pools, least, "server_t")
 
     @property
+    def arrival_hash(self) -> KeyHash:
+        """Finds a request's cell of `arrivals`."""
+        bits = bits_for(self._plan.stage_sizes[0])
+        return KeyHash("hash_arrival", "meta.arrival_index", f"bit<{bits}>", bits, 1)
+
+    @property
+    def arrivals(self) -> Register:
+        """When each request came, for a policy that reads a reply's time in the rack."""
+        fields = CellField("request_id", 32), CellField("time", 32)
+        index = self.arrival_hash
+        return Register("arrivals", "arrival_t", index.type, 1 << index.bits, fields, "bit<32>")
+
+    @property
     def counters(self) -> dict[str, Counter]:
         """Every counter, by name."""
         servers, result_bits = self._plan.capacity + 1, contract.RESULT_BITS
@@ -269,5 +283,6 @@ class Layout:
             Counter("scheduled", "server_t", servers),
             Counter("heard", f"bit<{SERVER_BITS + 1}>", servers << 1),
             Counter("results", f"bit<{SERVER_BITS + result_bits}>", servers << result_bits),
+            Counter("choices", "bit<2>", len(Choice)),
         )
         return {each.name: each for each in counters}

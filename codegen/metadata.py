@@ -32,7 +32,7 @@ def metadata_for(plan: Plan, layout: Layout, target: str) -> list[Variable]:
     """The fields that the plan's program needs on `target`."""
     own = _v1model(plan) if target == "v1model" else _tna(plan, layout)
     affinity = _flows(plan, layout) if plan.keeps_flows else _affinity(plan, layout)
-    return [*_scheduling(plan, layout), *affinity, *own]
+    return [*_scheduling(plan, layout), *_policy_inputs(plan, layout), *affinity, *own]
 
 
 def _scheduling(plan: Plan, layout: Layout) -> Iterator[Variable]:
@@ -71,6 +71,22 @@ def _scheduling(plan: Plan, layout: Layout) -> Iterator[Variable]:
     yield Variable("candidate_t", "choice", "the server that a new entry would name")
     if plan.hand_backs:
         yield Variable("server_t", "claim", "the entry that a hand-back expects to find")
+
+
+def _policy_inputs(plan: Plan, layout: Layout) -> Iterator[Variable]:
+    needs = plan.needs
+    if needs.reads_clock:
+        yield Variable("bit<32>", "now", "in microseconds", is_whole_word=True)
+    if "time_in_rack" in needs.inputs:
+        yield Variable(layout.arrival_hash.type, "arrival_index", "")
+        yield Variable("bit<32>", "arrived", "0 if it is not known", is_whole_word=True)
+        yield Variable("bit<32>", "time_in_rack", "of a reply's request", is_whole_word=True)
+    if "stated_size" in needs.inputs:
+        yield Variable("bit<32>", "stated_size", "in microseconds")
+    if "random" in needs.inputs:
+        yield Variable("bit<16>", "random_number", "")
+    for name in needs.workers_tables(plan.candidates):
+        yield Variable("bit<16>", name, "")
 
 
 def _flows(plan: Plan, layout: Layout) -> Iterator[Variable]:

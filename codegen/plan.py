@@ -10,6 +10,7 @@ from pathlib import Path
 from racksched.base.textfile import read_text
 from racksched.codegen.contract import Event
 from racksched.codegen.flow_plan import FlowPlan, flow_plan_for
+from racksched.codegen.policy_needs import PolicyNeeds
 from racksched.model.rack import BASELINES, POLICIES, Rack
 
 SERVER_BITS = 9
@@ -67,6 +68,8 @@ class Plan:
     switch_mac: str
     # Left out of the repr, from which fingerprints are made, so that other programs keep theirs.
     flows: FlowPlan | None = field(default=None, repr=False)
+    # What the user's own policy reads. `policy_names.with_needs` fills it in, for `render`.
+    needs: PolicyNeeds = field(default=PolicyNeeds(), repr=False)
 
     @property
     def keeps_flows(self) -> bool:

@@ -74,6 +74,13 @@ def _choosing(plan: Plan) -> Iterator[Step]:
     if plan.minimum:
         yield Step("hint", "the server that reported the least load")
     elif plan.user_policy:
+        if plan.needs.inputs:
+            yield Step(
+                "policy_inputs",
+                "what the user's policy reads",
+                does_io=True,
+                condition="meta.load_op != LOAD_NONE",
+            )
         yield Step("hint", "the user's own policy")
     elif plan.hinted:
         yield Step("hint", "a reply offers an idle worker; a first packet takes it")

@@ -155,7 +155,7 @@ class P4RuntimeDevice:
             stub.Write(request, timeout=_TIMEOUT)
 
     def _find(self, resources: Any, name: str) -> Any:
-        return next(each for each in resources if each.preamble.name == self._prefix + name)
+        return {each.preamble.name: each for each in resources}[self._prefix + name]
 
     def _actions(self, table: Any) -> dict[str, Any]:
         ids = {reference.id for reference in table.action_refs}

@@ -4,10 +4,12 @@ The keys here are printed by `racksched status --json`, so they stay from releas
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from racksched.codegen.contract import Event
 from racksched.codegen.plan import Plan
+from racksched.codegen.policy_needs import policy_figures
 from racksched.controller.device import Device
 from racksched.controller.tally import read_heard, read_work
 from racksched.model.rack import Rack
@@ -55,4 +57,14 @@ def report(rack: Rack, plan: Plan, device: Device, servers: Sequence[Observed]) 
         "no_server": no_server,
         "drops": {"no_server": no_server} | {k: packets[k] for k in _DROPS if k in packets},
         "packets": packets,
+        **policy_figures(_policy_counters(plan, device)),
     }
+
+
+def _policy_counters(plan: Plan, device: Device) -> dict[str, list[int]]:
+    counters = {}
+    for name in plan.needs.counter_names if plan.user_policy else ():
+        # An earlier release's program counts no choices, and p4c drops a counter in dead code.
+        with suppress(KeyError):
+            counters[name] = device.read_counter(name)
+    return counters

@@ -13,6 +13,7 @@ from racksched.client.load import (
     check_size,
     refuse_stock_traffic,
 )
+from racksched.codegen.policy_needs import POLICY_KEYS
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.native import required
@@ -112,6 +113,7 @@ def run_rack(
         status = testbed.status(read_table=True)
     figures = report.figures
     figures |= {"entries_left": status["entries"], "overflows": status["overflows"]}
+    figures |= {key: status[key] for key in POLICY_KEYS}
     figures["warnings"] += scenario_warnings(rack, load.duration, load.time_scale)
     figures["problems"] += [
         f"{figures[key]} requests {what}"

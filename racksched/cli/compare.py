@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from racksched.cli import experiment_options, options
-from racksched.cli.display import print_json, print_table
+from racksched.cli.display import print_json, print_policy_figures, print_table
 from racksched.cli.sweep import save_curves
 from racksched.cli.workloads import print_workloads
 from racksched.experiments import api, saving
@@ -73,6 +73,7 @@ def _print(result: "Comparison", conditions: str) -> None:
     standings = {short(name): result.policies[name] for name in names}
     _print_tables(result, conditions or shape_of(result.rack), standings)
     for name, each in standings.items():
+        print_policy_figures(vars(each), name)
         if each.why_not and each.parameters["policy"] not in BASELINES:
             print(f"{name} does not run here: {each.why_not}")
         elif each.unchecked:

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 JSON_FORMAT = 1
 
@@ -37,6 +38,18 @@ def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[obj
     print(title)
     Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
     print()
+
+
+def print_policy_figures(figures: Mapping[str, Any], whose: str = "the policy") -> None:
+    """Say how often a policy file's choice was used, and what it counted. Others print nothing."""
+    if figures.get("choice_used") is None:
+        return
+    line = f"{whose}'s choice was used for {figures['choice_used']:.1%} of new requests"
+    if passed_over := figures["choice_passed_over"]:
+        line += f"; for {passed_over:.1%} it named a server that could not take them"
+    print(line)
+    if counts := figures["policy_counts"]:
+        print(f"{whose} counted {', '.join(f'{name}: {n:,}' for name, n in counts.items())}")
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from racksched.cli.display import note, print_json, print_table
+from racksched.cli.display import note, print_json, print_policy_figures, print_table
 from racksched.cli.workloads import print_workloads, workloads_json
 from racksched.model.rack import Rack
 
@@ -53,6 +53,7 @@ def print_figures(figures: dict[str, Any]) -> None:
     )
     shown = ("affinity_violations", "reexecuted", "retries", "hand_backs", "overflows")
     print(", ".join(f"{key.replace('_', ' ')}: {figures[key]}" for key in shown if key in figures))
+    print_policy_figures(figures)
     if figures.get("link_delay_us") is not None:
         print(
             "the testbed's own delays: links {link_delay_us:,.0f} µs one way; the generator was "

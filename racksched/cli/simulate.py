@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from racksched.cli import experiment_options, options
-from racksched.cli.display import note, print_json, print_table
+from racksched.cli.display import note, print_json, print_policy_figures, print_table
 from racksched.cli.workloads import print_workloads
 from racksched.errors import InputError
 from racksched.experiments import api, over_time, saving
@@ -88,6 +88,7 @@ def run(args: argparse.Namespace) -> int:
         _print_max_load(result)
         _print_figures(result)
         _print_verdicts(result)
+        print_policy_figures(vars(result))
         if files:
             print(f"wrote {' and '.join(files.values())}")
     experiment_options.print_warnings(result.warnings)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
-from racksched.cli.display import print_json, print_table
+from racksched.cli.display import print_json, print_policy_figures, print_table
 from racksched.cli.options import add_json_option, add_name_option, ask_controller
 from racksched.errors import InputError, RackSchedError
 
@@ -76,6 +76,7 @@ def _show(status: dict[str, Any]) -> None:
     columns = _columns(status["servers"])
     rows = [[cell(server) for cell in columns.values()] for server in status["servers"]]
     print_table(f"Policy {status['policy']}", list(columns), rows)
+    print_policy_figures(status, "The policy")
     # A controller of an earlier release says nothing of its switch.
     if summary := status.get("switch", {}).get("summary"):
         print(summary)

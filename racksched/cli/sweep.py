@@ -4,14 +4,15 @@ import argparse
 from pathlib import Path
 
 from racksched.cli import experiment_options, options
-from racksched.cli.display import print_json, print_table
+from racksched.cli.display import print_json, print_policy_figures, print_table
 from racksched.cli.experiment_options import METRICS
 from racksched.cli.workloads import print_workloads
 from racksched.errors import InputError
 from racksched.experiments import api, saving
 from racksched.experiments.inputs import shape_of
 from racksched.experiments.plot import render
-from racksched.experiments.sweep import Point, Sweep
+from racksched.experiments.points import Point
+from racksched.experiments.sweep import Sweep
 
 _USUAL_PICTURE = Path("sweep.png")
 
@@ -102,6 +103,10 @@ def _print(result: Sweep, metric: str, how: str, caveat: str) -> None:
     _print_points(f"{what} ({how}{caveat}{missed})", result.points_of(None), result.axis, metric)
     for name in result.classes:
         _print_points(f"{what}, for {name}", result.points_of(name), result.axis, metric)
+    # The CSV has these for every point.
+    for curve, last in {point.curve: point for point in result.points}.items():
+        place = f"at {result.axis} {(last.figures() | last.parameters)[result.axis]:g}"
+        print_policy_figures(vars(last), f"{place}, {curve}")
 
 
 def _print_points(title: str, points: list[Point], axis: str, metric: str) -> None:

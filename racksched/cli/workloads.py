@@ -7,6 +7,7 @@ from racksched.cli.display import note
 from racksched.experiments.inputs import (
     file_warnings,
     name_of_arrivals,
+    parameter_warnings,
     replayed_file,
     workloads_of,
 )
@@ -39,7 +40,7 @@ def print_workloads(rack: Rack, as_json: bool, warn: bool = True) -> None:
             print(f"Arrivals{whose}: {_about_file(file, each, rack)}", flush=True)
         elif not isinstance(each.arrivals, Poisson):
             print(f"Arrivals{whose}: {name_of_arrivals(each.arrivals)}", flush=True)
-    for warning in file_warnings(rack) if warn else ():
+    for warning in [*file_warnings(rack), *parameter_warnings([rack])] if warn else ():
         note(f"warning: {warning}")
 
 

@@ -128,6 +128,15 @@ class Random:
 
 
 @dataclass
+class Clock(Random):
+    """Reads the switch's clock, in microseconds.
+
+    It too gives a value that nothing else in the program decides, so only a back end need tell it
+    from a `Random`.
+    """
+
+
+@dataclass
 class Clear:
     header: Header
 

@@ -26,6 +26,7 @@ from racksched.base.version import __version__
 from racksched.codegen.plan import MAX_SHORTEST
 from racksched.errors import InputError, require_extra, unknown_name
 from racksched.experiments import inputs, scenario
+from racksched.experiments.points import Point
 from racksched.experiments.runners import Runner, runner
 from racksched.experiments.scenario import Keys, RackLike, as_node
 from racksched.experiments.slo import Slo, SloLike, for_rack, parse_slos
@@ -33,7 +34,6 @@ from racksched.experiments.study import Case, Study, each_seed, is_many
 from racksched.experiments.sweep import (
     LOADS,
     TESTBED_LOADS,
-    Point,
     Sweep,
     measure_points,
     simulate_points,
@@ -256,9 +256,10 @@ def _fitting(policies: Iterable[str], rack: Rack) -> list[str]:
     unfit = set()
     if len(rack.servers) > MAX_SHORTEST:
         unfit.add("shortest")
-    # Both go by what servers report of idle workers, and a stock server reports nothing.
+    # idle-first and horus go by reports of idle workers, and a stock server reports nothing.
     if not rack.own_services:
         unfit.add("idle-first")
+        unfit.add("shortest")  # It would be the same program as least-outstanding.
     if rack.stock_services:
         unfit.add("horus")
     return [name for name in policies if name not in unfit]
@@ -344,7 +345,8 @@ def _warnings(cases: Sequence[Case], slos: Sequence[Slo]) -> list[str]:
     from racksched.experiments.simulation import warnings_for
 
     found = (warnings_for(case.rack, measuring(case.settings, slos)) for case in cases)
-    return list(dict.fromkeys(text for texts in found for text in texts))
+    unread = inputs.parameter_warnings([case.rack for case in cases])
+    return [*dict.fromkeys(text for texts in found for text in texts), *unread]
 
 
 def _warn(doubts: Iterable[str]) -> None:

@@ -13,19 +13,19 @@ from racksched.codegen.generate import generate
 from racksched.errors import InputError
 from racksched.experiments import inputs, tables
 from racksched.experiments.max_load import RESOLUTION, MaxLoad, bound_max_load, find_max_load
+from racksched.experiments.plot import Limits, draw_bars
+from racksched.experiments.points import point_of
 from racksched.experiments.runners import Runner, task
 from racksched.experiments.seeds import Interval, combined, interval_of, margin_of
 from racksched.experiments.slo import Slo, for_rack
 from racksched.experiments.study import Case, each_seed, label_of
-from racksched.experiments.sweep import Sweep, point_of
+from racksched.experiments.sweep import Sweep
 from racksched.model.rack import BASELINES, Rack
 from racksched.simulator.settings import Settings
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
-
-    from racksched.experiments.plot import Limits
 
 IDEAL = "global"
 
@@ -53,6 +53,9 @@ class Standing:
     tied_with: tuple[str, ...]  # the rivals that this experiment cannot tell it from
     max_loads: tuple[float, ...]  # one for each seed
     classes: dict[str, tables.Row]
+    choice_used: float | None  # these three tell of a policy file
+    choice_passed_over: float | None
+    policy_counts: dict[str, int]
     parameters: inputs.Parameters
 
 
@@ -110,10 +113,8 @@ class Comparison:
             rows.append(row | standing.parameters)
         return tables.to_frame(rows)
 
-    def plot(self, ax: "Axes | None" = None, *, xlim: "Limits | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, xlim: Limits | None = None) -> "Axes":
         """Draw each policy's max load as a bar, with its 95% interval, and return the axes."""
-        from racksched.experiments.plot import draw_bars
-
         bars = {
             n: (self.policies[n].max_load, self.policies[n].max_load_interval) for n in self.ranking
         }
@@ -250,6 +251,9 @@ def _standing(case: Case, own: _Found, ideal: _Found, seeds: int) -> Standing:
         tied_with=(),
         max_loads=tuple(own.loads),
         classes=classes,
+        choice_used=result.choice_used,
+        choice_passed_over=result.choice_passed_over,
+        policy_counts=result.policy_counts,
         parameters=case.parameters(seeds),
     )
 

@@ -15,8 +15,9 @@ from racksched.experiments.inputs import parameters_of
 from racksched.experiments.max_load import MaxLoad, find_max_load
 from racksched.experiments.paper import COMPARED, Chart, Curve, one_queue, rack_of
 from racksched.experiments.plot import Limits, Panel, Series, latency_panel, render
+from racksched.experiments.points import Point, point_of
 from racksched.experiments.runners import Runner, task
-from racksched.experiments.sweep import LOADS, Point, point_of
+from racksched.experiments.sweep import LOADS
 from racksched.experiments.tables import Row, to_csv
 from racksched.model.rack import Rack
 from racksched.simulator.results import Result

@@ -1,11 +1,12 @@
 """Describes what went into a run, so that its result can be checked and made again."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
 from racksched.base.version import __version__
+from racksched.codegen.plan import template_of, unchecked_plan
 from racksched.model.arrivals import Arrivals, Bursts, ClosedLoop, Profile, Replay
 from racksched.model.rack import Rack, Traffic
 from racksched.readers.arrivals import ArrivalFile
@@ -122,6 +123,21 @@ def file_warnings(rack: Rack) -> list[str]:
         if file := replayed_file(traffic):
             warnings += file.reading.warnings
     return list(dict.fromkeys(warnings))
+
+
+def parameter_warnings(racks: Sequence[Rack]) -> list[str]:
+    """A warning for each parameter that none of these racks' policy files reads."""
+    own = [rack for rack in racks if template_of(rack)]
+    given = dict.fromkeys(name for rack in own for name, _ in rack.parameters)
+    if not given:
+        return []
+    from racksched.codegen.policy_names import with_needs  # It loads Jinja, which is slow.
+
+    read = {name for r in own for name in with_needs(r, unchecked_plan(r)).needs.parameters}
+    known = f"they read {', '.join(sorted(read))}" if read else "use parameter(NAME) in one"
+    return [
+        f"no policy file reads the parameter {name}; {known}" for name in given if name not in read
+    ]
 
 
 def short_run_warnings(rack: Rack, settings: Settings) -> list[str]:

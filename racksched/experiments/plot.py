@@ -13,7 +13,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 from racksched.errors import InputError, require_extra, unknown_name
-from racksched.experiments.sweep import Point
+from racksched.experiments.points import Point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

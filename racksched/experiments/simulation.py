@@ -186,7 +186,7 @@ def run_simulation(
         slos=tuple(verdicts),
         intervals=across if seeds > 1 else {},
         runs=tuple(runs),
-        warnings=tuple(warnings_for(rack, settings)),
+        warnings=(*warnings_for(rack, settings), *inputs.parameter_warnings([rack])),
         rack=rack,
         _record=partial(_windows, rack, settings, module),
     )

@@ -1,12 +1,15 @@
 """Latency against load or any other number, from the simulator or the testbed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from racksched.base.parallel import Progress
+from racksched.codegen.policy_needs import POLICY_KEYS
 from racksched.errors import InputError, unknown_name
-from racksched.experiments import inputs, tables
+from racksched.experiments import tables
+from racksched.experiments.plot import Limits, Panel, draw_on, latency_panel
+from racksched.experiments.points import Point, point_of
 from racksched.experiments.runners import Runner, task
 from racksched.experiments.scenario import Keys, loaded
 from racksched.experiments.seeds import combined, interval_of
@@ -18,8 +21,6 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-    from racksched.experiments.plot import Limits, Panel
-    from racksched.simulator.results import Result
     from racksched.testbed.run import RunOptions
 
 # Closer together where the curves turn upwards.
@@ -29,57 +30,7 @@ LOADS = (
 )
 TESTBED_LOADS = (0.3, 0.5, 0.7, 0.85)
 ALL_REQUESTS = "All requests"
-# Scripts may count on the places of a point's first columns, so new ones come after them.
-_RELEASED_COLUMNS = 10
 _PERCENTILE_IN = {"p50_us": 50.0, "p90_us": 90.0, "p99_us": 99.0, "p999_us": 99.9}
-
-
-@dataclass(frozen=True)
-class Point:
-    """One run's figures, for all its requests or for one class.
-
-    `load` is always the whole rack's, since it is the place on the curve. Every other figure is
-    the point's own. Latencies are at the rack's own scale, so the testbed's are divided by its time
-    scale. `p99_low_us` and `p99_high_us` are the ends of p99's 95% interval.
-    """
-
-    curve: str
-    source: str
-    load: float
-    offered_rps: float
-    throughput_rps: float
-    p50_us: float | None
-    p99_us: float | None
-    p99_low_us: float | None
-    p99_high_us: float | None
-    overloaded: bool
-    p90_us: float | None = None
-    p999_us: float | None = None
-    mean_us: float | None = None
-    meets_slo: bool | None = None  # None if no SLO was given
-    parameters: inputs.Parameters = field(default_factory=dict)
-    classes: dict[str, "Point"] = field(default_factory=dict)
-
-    def figures(self) -> tables.Row:
-        """Its own figures, by column."""
-        return tables.flattened({each.name: getattr(self, each.name) for each in fields(self)})
-
-    def row(self, traffic: str, panel: str | None = None) -> tables.Row:
-        """Its row in a table, for the class called `traffic`."""
-        figures = self.figures()
-        released = {key: figures.pop(key) for key in list(figures)[:_RELEASED_COLUMNS]}
-        placed = {"panel": panel} if panel else {}
-        return released | placed | {"class": traffic} | figures | self.parameters
-
-    def to_json(self) -> dict[str, Any]:
-        """Its entry in `sweep --json`."""
-        classes = {name: each.figures() for name, each in self.classes.items()}
-        return self.figures() | self.parameters | {"classes": classes}
-
-    @property
-    def traffic(self) -> str:
-        """What the column `class` calls all its requests."""
-        return next(iter(self.classes)) if len(self.classes) == 1 else tables.TOGETHER
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,15 +83,13 @@ class Sweep:
         x: str | None = None,
         y: str = "p99_us",
         traffic: str | None = None,
-        xlim: "Limits | None" = None,
-        ylim: "Limits | None" = None,
+        xlim: Limits | None = None,
+        ylim: Limits | None = None,
     ) -> "Axes":
         """Draw the column `y` against `x`, for one class or all requests, and return the axes."""
-        from racksched.experiments.plot import draw_on
-
         return draw_on(ax, self._panel(traffic or "", traffic, x, y, ylim).within(xlim, ylim))
 
-    def panels(self, title: str, y: str, ylim: "Limits | None") -> "list[Panel]":
+    def panels(self, title: str, y: str, ylim: Limits | None) -> list[Panel]:
         """A panel for all requests, under `title`, and one for each class if there are several."""
         own = [self._panel(name, name, None, y, ylim) for name in self.classes]
         return [self._panel(title, None, None, y, ylim), *own]
@@ -165,40 +114,13 @@ class Sweep:
         return found
 
     def _panel(
-        self, title: str, traffic: str | None, x: str | None, y: str, ylim: "Limits | None"
-    ) -> "Panel":
-        from racksched.experiments.plot import latency_panel
-
+        self, title: str, traffic: str | None, x: str | None, y: str, ylim: Limits | None
+    ) -> Panel:
         drawn = (traffic, _PERCENTILE_IN.get(y))
         limit = next((s.limit_us for s in self.slos if (s.traffic, s.percentile) == drawn), None)
         top = (ylim and ylim[1]) or 1.5 * (limit or 0)
         panel = latency_panel(title, self.points_of(traffic), x or self.axis, y, top)
         return replace(panel, limit=limit)
-
-
-def point_of(curve: str, result: "Result", traffic: str | None = None) -> Point:
-    """The point of one class, or of all. Under loss, the p99 of all is that of first tries."""
-    part = result.classes[traffic] if traffic else result
-    p99 = part.p99_us if traffic else result.first_try_p99_us
-    interval = part.p99_interval_us if traffic else result.first_try_p99_interval_us
-    low, high = interval or (None, None)
-    classes = {} if traffic else {name: point_of(curve, result, name) for name in result.classes}
-    return Point(
-        curve=curve,
-        source="simulator",
-        load=result.load,
-        offered_rps=part.offered_rps,
-        throughput_rps=part.throughput_rps,
-        p50_us=part.p50_us,
-        p99_us=p99,
-        p99_low_us=low,
-        p99_high_us=high,
-        overloaded=part.overloaded,
-        p90_us=part.p90_us,
-        p999_us=part.p999_us,
-        mean_us=part.mean_us,
-        classes=classes,
-    )
 
 
 def simulate_points(
@@ -279,6 +201,7 @@ def _measured(curve: str, rack: Rack, figures: Mapping[str, Any], duration: floa
             p90_us=unstretched("p90_us"),
             p999_us=unstretched("p999_us"),
             mean_us=unstretched("mean_us"),
+            **{key: own[key] for key in POLICY_KEYS if key in own},
         )
 
     classes = {t.name: point(figures["classes"][t.name], rack.rate_rps(t)) for t in rack.traffic}

@@ -43,13 +43,15 @@ def to_frame(rows: Sequence[Mapping[str, object]]) -> "pandas.DataFrame":
 
 
 def flattened(record: Mapping[str, object]) -> Row:
-    """Give each end of an interval a column of its own, and leave out what is still nested."""
+    """Give a column to each end of an interval and each of a policy's counts; drop other nests."""
     row: Row = {}
     for key, value in record.items():
         if "_interval" in key:
             low, high = value if isinstance(value, tuple) else (None, None)
             row[key.replace("_interval", "_low")] = low
             row[key.replace("_interval", "_high")] = high
+        elif key == "policy_counts" and isinstance(value, dict):
+            row |= {f"count.{name}": count for name, count in value.items()}
         elif not isinstance(value, dict | list | tuple):
             row[key] = value
     return row

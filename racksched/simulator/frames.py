@@ -24,6 +24,8 @@ STOCK_ID = RequestId(offset=0, bytes=4)
 _CLIENT_L4_PORT = 50_000
 _HOST_MAC = 0x0200_0000_0002
 _IPV4, _UDP, _TTL = 0x0800, 17, 64
+_EXPONENT_BIAS = 1023  # of a 64-bit float
+_SIZE_FRACTION_BITS = 16
 _VERSION_AND_LENGTH = 0x45
 _IP_BYTES, _UDP_BYTES, _PORT_BITS = 20, 8, 9
 
@@ -50,6 +52,17 @@ class _Inputs(dict[ir.Var, Place]):
         self[variable] = place(record, name)
         return variable
 
+    def read_real(self, record: int, name: str, fraction_bits: int = 0) -> ir.Expr:
+        """A float that is not negative, times 2 ** `fraction_bits` and rounded down.
+
+        The IR has only whole numbers, so this takes the float's bits apart.
+        """
+        raw = self.read(record, name, 64)
+        mantissa, exponent = ops.bits(raw, 0, 52), ops.bits(raw, 52, 11)
+        from_top = ops.concatenate([ops.TRUE, mantissa, ir.Const(0, 11)])
+        places = ops.binary("-", ops.const(_EXPONENT_BIAS + 63 - fraction_bits, 11), exponent)
+        return ops.shift(">>", from_top, places)
+
 
 def racksched_entry(name: str, rack: Rack, program: ir.Program, kind: PacketType) -> Entry:
     """The function for one type of RackSched's own packets."""
@@ -59,10 +72,13 @@ def racksched_entry(name: str, rack: Rack, program: ir.Program, kind: PacketType
     l4_port = ops.binary("+", _sized(header.get("service", 0), 16), DEFAULT_L4_PORT)
     from_server = kind >= PacketType.REPLY
     is_reply = kind in (PacketType.REPLY, PacketType.REPLY_KEEP)
+    payload = [(header.get(each.name, each.default), each.bits) for each in wire.FIELDS]
+    if kind == PacketType.FIRST:
+        payload.append((_stated_ns(inputs), 64))
     frame = _udp_frame(
         source=(_address_of(server), l4_port) if from_server else (CLIENT, _CLIENT_L4_PORT),
         destination=(CLIENT, _CLIENT_L4_PORT) if is_reply else (ANYCAST, l4_port),
-        payload=[(header.get(each.name, each.default), each.bits) for each in wire.FIELDS],
+        payload=payload,
         # The ideal ReqTable of `program` reads the request's server from here.
         identification=server if kind in (PacketType.LATER, PacketType.RETRY) else 0,
     )
@@ -72,7 +88,15 @@ def racksched_entry(name: str, rack: Rack, program: ir.Program, kind: PacketType
     if not from_server or kind == PacketType.HAND_BACK:
         outputs.append((place(JOB, "server"), _server_reached(program)))
     port = ir.Const(SERVER_PORT if from_server else CLIENT_PORT, _PORT_BITS)
-    return Entry(name, port, frame, inputs, outputs)
+    return Entry(name, port, frame, inputs, outputs, clock_us=inputs.read_real(RUN, "now"))
+
+
+def _stated_ns(inputs: _Inputs) -> ir.Expr:
+    """A synthetic request's payload. If it is cut into several packets, the first says nothing."""
+    size = inputs.read_real(JOB, "size", _SIZE_FRACTION_BITS)
+    size_ns = ops.shift(">>", ops.binary("*", size, 1000), ir.Const(_SIZE_FRACTION_BITS, 8))
+    is_whole = ops.binary("==", inputs.read(TRAFFIC, "packets", 16), 1)
+    return ops.choose(is_whole, size_ns, ir.Const(0, 64))
 
 
 def stock_entry(name: str, program: ir.Program, is_reply: bool) -> Entry:
@@ -83,14 +107,14 @@ def stock_entry(name: str, program: ir.Program, is_reply: bool) -> Entry:
     inputs = _Inputs()
     l4_port = ops.binary("+", inputs.read(JOB, "service", 16), DEFAULT_L4_PORT)
     payload: Fields = [(inputs.read(JOB, "request_id", 32), 8 * STOCK_ID.bytes)]
-    client = CLIENT, _CLIENT_L4_PORT
+    client, now = (CLIENT, _CLIENT_L4_PORT), inputs.read_real(RUN, "now")
     if is_reply:
         server = _address_of(inputs.read(JOB, "server", 16)), l4_port
         frame = _udp_frame(server, client, payload)
-        return Entry(name, ir.Const(SERVER_PORT, _PORT_BITS), frame, inputs)
+        return Entry(name, ir.Const(SERVER_PORT, _PORT_BITS), frame, inputs, clock_us=now)
     frame = _udp_frame(client, (ANYCAST, l4_port), payload)
     outputs = [(place(JOB, "server"), _server_reached(program))]
-    return Entry(name, ir.Const(CLIENT_PORT, _PORT_BITS), frame, inputs, outputs)
+    return Entry(name, ir.Const(CLIENT_PORT, _PORT_BITS), frame, inputs, outputs, clock_us=now)
 
 
 def _header(inputs: _Inputs, rack: Rack, kind: PacketType) -> Mapping[str, Value]:

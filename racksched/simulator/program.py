@@ -14,8 +14,10 @@ from ipaddress import IPv4Address
 
 import numpy as np
 
+from racksched.codegen.contract import PROGRAM_PREFIX
 from racksched.codegen.generate import ENTRY_FILE, render
 from racksched.codegen.plan import Plan, unchecked_plan
+from racksched.codegen.policy_names import with_needs
 from racksched.compiler import ir
 from racksched.compiler.back.llvm import Entry, Module, specialise
 from racksched.compiler.lower import lower
@@ -177,7 +179,7 @@ def _ip(address: int) -> str:
 @lru_cache(maxsize=256)
 def _module(rack: Rack, absences: tuple[Absent, ...], users_text: bytes | None) -> Module:
     """`users_text` is here only so that an edit of the user's policy misses the cache."""
-    plan = unchecked_plan(rack)
+    plan = with_needs(rack, unchecked_plan(rack))
     program = _lowered(rack, plan)
     entries = []
     for version, absent in enumerate(absences):
@@ -187,7 +189,8 @@ def _module(rack: Rack, absences: tuple[Absent, ...], users_text: bytes | None) 
             for entry in _entries(rack, program)
         ]
     seed = frames.place(frames.RUN, "switch_seed")
-    return specialise(program, {}, entries, len(frames.RECORDS), seed)
+    counters = [PROGRAM_PREFIX + name for name in plan.needs.counter_names]
+    return specialise(program, {}, entries, len(frames.RECORDS), seed, counters)
 
 
 def _entries(rack: Rack, program: ir.Program) -> Iterator[Entry]:

@@ -54,6 +54,10 @@ class Result(Summary):
     hand_backs_per_request: float
     retries_per_request: float
     classes: dict[str, Summary]
+    # These tell of a policy file, over the whole run with its warm-up. See `policy_figures`.
+    choice_used: float | None = None
+    choice_passed_over: float | None = None
+    policy_counts: dict[str, int] = field(default_factory=dict)
 
     def to_json(self) -> dict[str, Any]:
         """The figures as plain dictionaries, lists and numbers."""

@@ -4,8 +4,13 @@
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from racksched.base.parallel import Progress
+from racksched.codegen.contract import PROGRAM_PREFIX
+from racksched.codegen.policy_needs import policy_figures
 from racksched.compiler.back.llvm import Module
 from racksched.model.rack import Rack
 from racksched.model.trace import TraceRow
@@ -62,7 +67,16 @@ def simulate(
             world = with_more_jobs(world)
         if tell:
             tell(min(int(world.run["born"]) / world.rules.arrivals, 1.0))
-    return summarize(rack, world, settings.percentiles)
+    result = summarize(rack, world, settings.percentiles)
+    return replace(result, **policy_figures(_counters(module, world)))
+
+
+def _counters(module: Module | None, world: World) -> dict[str, list[int]]:
+    memory = world.switch.registers[0]
+    return {
+        name.removeprefix(PROGRAM_PREFIX): np.frombuffer(memory, np.uint64, size, offset).tolist()
+        for name, offset, size in (module.counters if module else ())
+    }
 
 
 def _traced(rack: Rack, servers: list[str], world: World) -> Iterator[TraceRow]:

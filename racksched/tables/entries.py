@@ -62,6 +62,7 @@ def table_names(plan: Plan, target: str) -> list[str]:
         "classify.reply_class": plan.own_protocol,
         "classify.sender": plan.own_protocol,
         **dict.fromkeys(stock_preparing, True),
+        **dict.fromkeys(_workers_tables(plan), True),
         "req_table.member": True,
         "choose.buckets": True,
         "load_table.sample": bool(plan.candidates),
@@ -72,6 +73,12 @@ def table_names(plan: Plan, target: str) -> list[str]:
         "classify.request_class": plan.own_protocol,
     }
     return [name for name, present in is_present.items() if present]
+
+
+def _workers_tables(plan: Plan) -> dict[str, str]:
+    """The tables by which a user's policy learns a server's workers, each with its action."""
+    names = plan.needs.workers_tables(plan.candidates)
+    return {f"policy_inputs.{name}": f"set_{name}" for name in names}
 
 
 def _ip(address: str) -> int:
@@ -115,6 +122,10 @@ def tables_for(
         (port,): ("relay", (to,)) for port, to in ports.relays.items()
     }
     tables["req_table.member"] = _members(plan, membership)
+    # The rack file alone says how many workers a server has, so one that it does not list has 1.
+    workers = {server.address: server.workers for server in rack.servers}
+    for name, action in _workers_tables(plan).items():
+        tables[name] = {(m.id,): (action, (workers.get(m.address, 1),)) for m in members}
     tables |= _choices(rack, plan, membership, installed)
     if plan.has_stock:
         tables |= stock_entries(rack, plan, membership, ports)

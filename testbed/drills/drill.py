@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 from racksched.client.load import LoadOptions, Offered, Outcome, refuse_stock_traffic
+from racksched.codegen.policy_needs import POLICY_KEYS
 from racksched.errors import InputError, RackSchedError
 from racksched.model.rack import Rack, Timing
 from racksched.testbed.audit import Key, Trace
@@ -153,6 +154,9 @@ class Drill:
             report = measure(self.testbed, offered)
             self._count(report)
             report.figures["stale_entries"] = stale
+            with suppress(RackSchedError):  # A drill may end with no controller.
+                status = self.testbed.status()
+                report.figures |= {key: status[key] for key in POLICY_KEYS}
             for figure in ("affinity_violations", "stale_entries", *self.zeros):
                 self.promises[_MEANINGS[figure]] = report.figures[figure] == 0
             self.judge(report)

@@ -8,7 +8,7 @@ import pytest
 
 from racksched.experiments.figures import FIGURES, knee_load
 from racksched.experiments.plot import latency_panel
-from racksched.experiments.sweep import Point
+from racksched.experiments.points import Point
 from tests.support.tools import needs_testbed, racksched_json
 
 SMALL = "--servers", 4, "--requests", 20_000

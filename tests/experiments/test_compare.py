@@ -46,7 +46,7 @@ def test_compare_tries_every_policy_and_names_the_best_that_a_switch_can_run(com
 def test_stock_servers_are_compared_and_swept_under_the_policies_that_suit_them(command, tmp_path):
     (tmp_path / "dns.yaml").write_text("servers: 4\nservices: [{speaks: dns}]\n")
     policies = compared(command, "dns.yaml", "--requests", 5000)["policies"]
-    assert set(policies) == {*POLICIES, *BASELINES} - {"idle-first", "horus"}
+    assert set(policies) == {*POLICIES, *BASELINES} - {"idle-first", "shortest", "horus"}
     assert policies["least-outstanding"]["max_load"] > policies["random"]["max_load"]
     points = racksched.sweep("dns.yaml", load=0.5, requests=5000).points
     assert [each.curve for each in points] == [

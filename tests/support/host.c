@@ -8,6 +8,7 @@ static u32 cpu;
 
 P4_INLINE u32 p4_cpu(void) { return cpu; }
 P4_INLINE u32 p4_random(u64 *seed) { return draw(); }
+P4_INLINE u64 p4_clock_us(void) { return 0; }
 P4_INLINE void p4_unlock(u32 *lock) { *lock = 0; }
 P4_INLINE int p4_peek_holds(const u32 *lock) { return !*lock; }
 

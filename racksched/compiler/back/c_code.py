@@ -95,6 +95,8 @@ class CodeWriter(ABC):
             case ir.Count(counter, index):
                 name = self.layout.counters[counter.name].name
                 yield from self.indexed(index, counter.size, [f"s->cpus[cpu].{name}[at]++;"])
+            case ir.Clock(target):
+                yield self.assign(target, f"p4_clock_us() & {ops.mask(target.width):#x}")
             case ir.Random(target):
                 drawn = f"p4_random(&s->cpus[cpu].seed) & {ops.mask(target.width):#x}"
                 yield self.assign(target, drawn)

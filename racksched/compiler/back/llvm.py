@@ -1,10 +1,11 @@
 """The IR as LLVM functions, each specialised to fixed tables and to frames of one shape.
 
 Whatever is constant is folded as the program is walked, so only what varies is left to run.
-Counters are left out. A function takes pointers: the caller's own, then one to the registers.
+Counters are left out unless
+the caller asks for them. A function takes pointers: the caller's own, then one to the registers.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from racksched.compiler import ir
@@ -32,6 +33,7 @@ class Entry:
     outputs: Sequence[tuple[Place, ir.Expr]] = ()
     # Table entries for this function alone. It shares its registers with the others all the same.
     tables: Mapping[str, Mapping[Key, Row]] | None = None
+    clock_us: ir.Expr = ops.FALSE  # what the program's clock reads, made of `inputs`
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Module:
     text: str
     registers: bytes  # as they start, in this machine's byte order
     stores: frozenset[str]  # the entries that may write a register
+    # Each kept counter's name, and the offset and number of its 64-bit cells among the registers.
+    counters: tuple[tuple[str, int, int], ...] = ()
 
 
 def specialise(
@@ -47,15 +51,22 @@ def specialise(
     entries: Sequence[Entry],
     pointers: int,
     seed: Place,
+    counters: Collection[str] = (),
 ) -> Module:
     memory, code, stores = _Memory(pointers), Code(), set()
+    kept = {
+        each.name: RegisterInfo(each.name, each.size, (("", 64, 0),))
+        for each in program.counters
+        if each.name in counters
+    }
+    places = tuple((name, memory.columns(each)[0].offset, each.size) for name, each in kept.items())
     for entry in entries:
         code.begin(entry.name, pointers + 1)
-        walker = _Walker(code, memory, entry.tables or tables, seed)
+        walker = _Walker(code, memory, entry.tables or tables, seed, kept)
         walker.run(program, entry)
         code.end()
         stores |= {entry.name} if walker.stored else set()
-    return Module(code.text(), bytes(memory.image), frozenset(stores))
+    return Module(code.text(), bytes(memory.image), frozenset(stores), places)
 
 
 class _NeedsBranches(Exception):
@@ -82,19 +93,26 @@ class _Memory:
 
 class _Walker:
     def __init__(
-        self, code: Code, memory: _Memory, tables: Mapping[str, Mapping[Key, Row]], seed: Place
+        self,
+        code: Code,
+        memory: _Memory,
+        tables: Mapping[str, Mapping[Key, Row]],
+        seed: Place,
+        counters: Mapping[str, RegisterInfo],
     ) -> None:
         self.stored = False
         self._code, self._memory, self._tables, self._seed = code, memory, tables, seed
         self._values: Values = {}
+        self._counters = counters  # the register that stands for each counter that is kept
         self._frame: ir.Expr = ops.FALSE
+        self._clock: ir.Expr = ops.FALSE
         self._leaving: list[tuple[str, Values]] = []  # the ways out of the innermost block
         self._exit = ""
         self._pending: Pending | None = None  # while a branch is being flattened
         self._start = 0
 
     def run(self, program: ir.Program, entry: Entry) -> None:
-        code, self._frame = self._code, entry.frame
+        code, self._frame, self._clock = self._code, entry.frame, entry.clock_us
         for variable, place in entry.inputs.items():
             self._values[variable] = code.resize(code.load(place), variable.width)
         self._values[program.port] = code.resize(self._value(entry.port), program.port.width)
@@ -145,6 +163,13 @@ class _Walker:
                     values[target] = self._code.choose(inside, found, self._value(target))
             case ir.Store(register, index, stored):
                 self._store(register, self._cell(register, index)[1], [*map(self._value, stored)])
+            case ir.Count(counter, index) if counter.name in self._counters:
+                register = self._counters[counter.name]
+                at = self._cell(register, index)[1]
+                (count,) = self._load(register, at, self._pending)
+                self._store(register, at, [self._code.binary("+", count, 1)])
+            case ir.Clock(target):
+                values[target] = self._code.resize(self._value(self._clock), target.width)
             case ir.Random(target):
                 values[target] = self._random(target.width)
             case ir.Clear(header):

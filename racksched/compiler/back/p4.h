@@ -61,6 +61,8 @@ typedef u64 P4_ANYWHERE p4_bytes8;
 P4_INLINE u32 p4_cpu(void);
 // 32 random bits. `seed` belongs to this CPU, and starts at a random value.
 P4_INLINE u32 p4_random(u64 *seed);
+// Microseconds since any fixed moment.
+P4_INLINE u64 p4_clock_us(void);
 P4_INLINE void p4_lock(u32 *lock);
 P4_INLINE void p4_unlock(u32 *lock);
 // Whether the lock is free, as seen after every earlier load. It is always safe to say no.

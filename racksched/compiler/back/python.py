@@ -1,6 +1,7 @@
 """Runs a program as Python, for the built-in switch and for tests."""
 
 import random
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,10 @@ from racksched.compiler.back.python_code import Writer
 from racksched.compiler.back.python_shortcuts import write_shortcuts
 from racksched.compiler.source import unsupported
 from racksched.compiler.state import MatchTable, Output, Register, State, replicate
+
+
+def _monotonic_us() -> int:
+    return time.monotonic_ns() // 1000
 
 
 class PythonProgram:
@@ -23,6 +28,7 @@ class PythonProgram:
         program: ir.Program,
         random_bits: Callable[[int], int] = random.getrandbits,
         shortcuts: bool = False,
+        clock_us: Callable[[], int] = _monotonic_us,
     ) -> None:
         self.state = State(
             {info.name: MatchTable(info) for info in program.tables},
@@ -32,7 +38,7 @@ class PythonProgram:
             },
             {info.name: [0] * info.size for info in program.counters},
         )
-        writer = Writer(self.state)
+        writer = self.make_writer()
         try:
             writer.whole_program("whole" if shortcuts else "process", program)
             if shortcuts:
@@ -41,9 +47,13 @@ class PythonProgram:
         except (RecursionError, SyntaxError, MemoryError):
             raise unsupported(writer.deepest[1], "nesting this deep") from None
         names: dict[str, Any] = {"random_bits": random_bits, "from_bytes": int.from_bytes}
-        names |= writer.shared
+        names |= {"clock_us": clock_us, **writer.shared}
         exec(code, names)
         self.process: Callable[[bytes, int], Output] = names["process"]
+
+    def make_writer(self) -> Writer:
+        """Gives what writes the program's code. `tracing` has one that records each step too."""
+        return Writer(self.state)
 
     def outputs(self, frame: bytes, port: int) -> list[tuple[int, bytes]]:
         """Like `process`, but gives each copy of a multicast frame, with its port."""

@@ -157,6 +157,8 @@ class Writer:
             case ir.Count(counter, index):
                 cells = self.share(state.counters[counter.name])
                 self._indexed(index, counter.size, [f"{cells}[at] += 1"], depth)
+            case ir.Clock(target):
+                self.line(depth, f"{code(target)} = clock_us() & {ops.mask(target.width):#x}")
             case ir.Random(target):
                 self.line(depth, f"{code(target)} = random_bits({target.width})")
             case ir.Clear(header):

@@ -172,6 +172,11 @@ class Architecture(ABC):
             raise P4Error(where, f"two registers are called {info.name}")
         return info
 
+    def clock_us(self) -> ir.Expr:
+        """Reads the clock, in 48 bits. The read is pruned from a program that does not use it."""
+        self.code.add(ir.Clock(now := self.code.variable("clock", 48)))
+        return now
+
     def random_bits(self, width: int) -> ir.Expr:
         draws = [self.code.variable("drawn", min(32, width - n)) for n in range(0, width, 32)]
         for draw in draws:

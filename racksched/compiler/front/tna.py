@@ -47,7 +47,7 @@ class Tna(Architecture):
     package = "Switch"
     prelude = """
         header ingress_intrinsic_metadata_t {
-            bit<1> resubmit_flag; bit<6> _pad; bit<9> ingress_port; bit<48> _timestamp;
+            bit<1> resubmit_flag; bit<6> _pad; bit<9> ingress_port; bit<48> ingress_mac_tstamp;
         }
         struct ingress_intrinsic_metadata_from_parser_t { }
         struct ingress_intrinsic_metadata_for_deparser_t { bit<3> drop_ctl; bit<3> resubmit_type; }
@@ -126,7 +126,8 @@ class Tna(Architecture):
             code.assign(leaf, -1)
         code.assign(port := field(tm, "ucast_egress_port"), _NO_PORT)
         code.assign(self._resubmitted, 0)
-        fields: list[ir.Expr] = [again, ir.Const(0, 6), self.port, ir.Const(0, 48), self._carried]
+        now_ns = ops.binary("*", self.clock_us(), 1000)
+        fields: list[ir.Expr] = [again, ir.Const(0, 6), self.port, now_ns, self._carried]
         self.frame.prefix = ops.concatenate(fields)
         self.run(parser, self.frame.packet_in(), hdr, meta, intr)
         self.run(ingress, hdr, meta, intr, prsr, dprsr, tm)

@@ -54,6 +54,7 @@ class V1Model(Architecture):
         struct standard_metadata_t {
             bit<9> ingress_port; bit<9> egress_spec; bit<9> egress_port; bit<32> instance_type;
             bit<32> packet_length; bit<16> mcast_grp; bit<1> checksum_error; error parser_error;
+            bit<48> ingress_global_timestamp;
         }
         enum CounterType { packets }
         enum HashAlgorithm { crc32, crc16, identity, csum16 }
@@ -150,6 +151,7 @@ class V1Model(Architecture):
         self.run(parser, self.frame.packet_in(), hdr, meta, std)
         code.assign(field(std, "parser_error"), self.frame.error)
         self.run(verify, hdr, meta)
+        code.assign(field(std, "ingress_global_timestamp"), self.clock_us())
         self.run(ingress, hdr, meta, std)
 
     def _keep_listed(self, meta: Composite) -> None:

@@ -21,6 +21,8 @@ P4_INLINE u32 p4_random(u64 *seed) {
     return *seed >> 32;
 }
 
+P4_INLINE u64 p4_clock_us(void) { return bpf_ktime_get_ns() / 1000; }
+
 struct wait {
     u32 *lock;
     int taken;
