@@ -26,6 +26,7 @@ COMMANDS = {
     "simulate": "model the rack at microsecond scale",
     "sweep": "plot p99 against load",
     "compare": "find each policy's max load on the rack, and name the best",
+    "explain": "show each step that the program takes for a packet",
     "figures": "redraw the paper's evaluation",
     "up": "keep a Mininet rack up until stopped",
     "exec": "run a command on a host of that rack",
