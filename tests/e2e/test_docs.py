@@ -40,7 +40,11 @@ def marked(line):
 
 
 def runnable(pages):
-    """The commands that are marked "# on" need other machines, and `figures` takes too long."""
+    """The commands that are marked "# on" need other machines, and `figures` takes too long.
+
+    The tutorial's build on one another, so tests/experiments runs them as one script.
+    """
+    pages = [page for page in pages if page != "tutorial.md"]
     return [
         line for line in commands(pages) if "# on " not in line and line.split()[1] != "figures"
     ]
