@@ -46,13 +46,12 @@ def traced(of, requests=200_000, **settings):
     return rows
 
 
-def replaying(of, times_us, service_us=None, which=0):
-    """The rack, with these arrivals in place of those of one class."""
+def replaying(of, times_us, service_us=None):
+    """The rack, with these arrivals in place of those of its one class."""
     chunk = SimpleNamespace(times_us=list(times_us), service_us=service_us)
-    traffic = list(of.traffic)
-    replay = Replay("made", len(chunk.times_us), of.arrival_rate(traffic[which]), lambda: [chunk])
-    traffic[which] = replace(traffic[which], arrivals=replay)
-    return replace(of, traffic=tuple(traffic))
+    (traffic,) = of.traffic
+    replay = Replay("made", len(chunk.times_us), of.arrival_rate(traffic), lambda: [chunk])
+    return replace(of, traffic=(replace(traffic, arrivals=replay),))
 
 
 def max_load(of, requests=200_000, **settings):

@@ -56,9 +56,9 @@ class Twins:
             mixed = (mixed ^ mixed >> places) * factor % 2**64
         return (mixed ^ mixed >> 31) >> 64 - bits
 
-    def send(self, kind, sender, which, held=0, **fields):
+    def send(self, kind, sender, position, held=0, **fields):
         """Gives the server that the packet reaches, and its stamp, once both switches agree."""
-        traffic, frame = self.rack.traffic[which], self.frames[sender]
+        traffic, frame = self.rack.traffic[position], self.frames[sender]
         fields |= {"queue": traffic.queue, "locality": traffic.locality}
         header = wire.decode(frame[HEADER_AT:])[0]
         header.type, header.step_count = kind, traffic.steps
@@ -71,7 +71,7 @@ class Twins:
         output = self.p4.transmit(frame, int(self.hosts[sender].port))
         switch, classes = self.world.switch, self.world.traffic
         call_from_python(
-            switch.functions[0, kind], job, classes[which:], self.run, switch.registers
+            switch.functions[0, kind], job, classes[position:], self.run, switch.registers
         )
         if sender and kind != PacketType.HAND_BACK:
             return None
@@ -106,32 +106,32 @@ class Twins:
 def test_the_model_picks_the_server_that_the_switch_picks(keys, target):
     rack, rng = load_rack(**RACK, **keys), random.Random(1)
     twins, under_way, reached = Twins(rack, target), [], set()
-    for which, servers in ((0, range(1, 6)), (2, (1, 2, 4))):
+    for position, servers in ((0, range(1, 6)), (2, (1, 2, 4))):
         for server in servers:
-            twins.send(PacketType.REPORT, server, which, load=0)
+            twins.send(PacketType.REPORT, server, position, load=0)
     for request_id in range(1, 800):
         # Few distinct loads, so that there are many ties.
         event, load = rng.random(), rng.randrange(10)
         if event < 0.1:
             twins.send(PacketType.REPORT, rng.randint(1, 5), rng.randrange(2), load=load)
         elif event < 0.55 or not under_way:
-            which = rng.randrange(3)
-            server, stamp = twins.send(PacketType.FIRST, 0, which, request_id=request_id)
-            under_way.append((server, which, request_id, stamp, 0))
+            position = rng.randrange(3)
+            server, stamp = twins.send(PacketType.FIRST, 0, position, request_id=request_id)
+            under_way.append((server, position, request_id, stamp, 0))
             reached.add(server)
         else:
-            server, which, old, stamp, moves = under_way.pop(rng.randrange(len(under_way)))
+            server, position, old, stamp, moves = under_way.pop(rng.randrange(len(under_way)))
             if moves < rack.hand_backs and event < 0.7:
                 moved = {"request_id": old, "hand_backs": moves + 1}
-                server, _ = twins.send(PacketType.HAND_BACK, server, which, **moved)
-                under_way.append((server, which, old, 0, moves + 1))
+                server, _ = twins.send(PacketType.HAND_BACK, server, position, **moved)
+                under_way.append((server, position, old, 0, moves + 1))
                 continue
             flags = wire.FLAG_COUNTED if stamp else wire.FLAG_IDLE * (rng.random() < 0.4)
             reply = {"request_id": old, "load": (load - stamp) % 2**16, "flags": flags}
-            if steps := rack.traffic[which].steps - 1:
-                twins.send(PacketType.REPLY_KEEP, server, which, **reply)
-                twins.send(PacketType.LATER, 0, which, server, request_id=old, step=1)
-            twins.send(PacketType.REPLY, server, which, step=steps, **reply)
+            if steps := rack.traffic[position].steps - 1:
+                twins.send(PacketType.REPLY_KEEP, server, position, **reply)
+                twins.send(PacketType.LATER, 0, position, server, request_id=old, step=1)
+            twins.send(PacketType.REPLY, server, position, step=steps, **reply)
     assert reached == {1, 2, 3, 4, 5}
 
 
