@@ -143,7 +143,7 @@ class Level:
 
     @property
     def entries(self) -> int:
-        """The size of its table. For each throw of the dice, a node has three entries: one for
+        """The size of its table. For each value of its tie bit, a node has three entries: one for
         requests and two for reports.
         """
         return 6 * self.plan.groups << self.bit

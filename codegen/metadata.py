@@ -59,9 +59,9 @@ def _scheduling(plan: Plan, layout: Layout) -> Iterator[Variable]:
     if plan.levels:
         yield Variable("server_t", "leaf", "a server, less one")
         yield Variable("server_t", "picked", "the server of the leaf that was charged")
-        yield Variable("dice_t", "dice", "breaks a tie at each level")
-        yield Variable("bit<1>", "offers", "the sender may get this group's requests")
-        yield Variable("count_t", "offer", "its workers, less its load")
+        yield Variable("tie_bits_t", "tie_bits", "random; one breaks a tie at each level")
+        yield Variable("bit<1>", "in_tree", "the sender may get this group's requests")
+        yield Variable("count_t", "credit", "its weight, less its load")
         yield Variable("count_t", "change", "in the leaf's free workers")
         yield Variable("count_t", "stamp", "requests issued to the leaf")
     for number in layout.candidates:
