@@ -94,7 +94,8 @@ class _Preprocessor:
             if len(self._conditions) == depth:
                 raise P4Error(where, f"this #{word} has no #ifdef")
             last = self._conditions.pop()
-            self._conditions += [not last] * (word == "else")
+            if word == "else":
+                self._conditions.append(not last)
         elif word.startswith(("if", "elif")):
             raise unsupported(where, f"#{word}")
         else:

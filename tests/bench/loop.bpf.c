@@ -3,6 +3,7 @@
 //
 // SCHEDULER is the file that has `run_program`. A request's ID is an ID_TYPE at ID_AT. Where
 // STAMP_AT and LOAD_AT are given, a reply reports its request's stamp, as an idle server does.
+// Where CLIENT_PORT_AT is, the port changes each time that a 16-bit ID comes round.
 #include SCHEDULER
 
 enum { WORDS = 10, EGRESSES = 512, SIDES = 2, LAP = 1 << 12, LAPS = 256 };
@@ -35,6 +36,10 @@ SEC("xdp") int send_one(struct xdp_md *context) {
     for (int word = 0; word < WORDS; word++)
         frame->words[word] = sample->words[word];
     *(ID_TYPE *)((char *)frame + ID_AT) = turn / 2 * SIDES + side;
+#ifdef CLIENT_PORT_AT
+    // The server's port follows the client's in a request, and comes before it in a reply.
+    *(__u16 *)((char *)frame + (is_reply ? CLIENT_PORT_AT + 2 : CLIENT_PORT_AT)) = turn >> 16 | 0x80;
+#endif
 #ifdef STAMP_AT
     if (is_reply)
         *(__u16 *)((char *)frame + LOAD_AT) = __builtin_bswap16(-frame->stamp);

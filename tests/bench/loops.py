@@ -29,7 +29,7 @@ SIDES, LAP, LAPS, EGRESSES, FRAME = 2, 1 << 12, 256, 512, 80
 TIMES, SAMPLE, TAIL = struct.Struct(f"{LAPS}Q"), struct.Struct(f"Q{FRAME}s"), struct.Struct("6I")
 RACKSCHED_FIELDS = {"ID_AT": 54, "ID_TYPE": "__u32"}
 STAMP_FIELDS = {"STAMP_AT": 64, "LOAD_AT": 52}
-DNS_FIELDS = {"ID_AT": 42, "ID_TYPE": "__u16"}
+DNS_FIELDS = {"ID_AT": 42, "ID_TYPE": "__u16", "CLIENT_PORT_AT": 34}
 
 
 def looped(sources, main, fields):

@@ -1,8 +1,12 @@
 """The IR as C, with a function for each control, action and parser state.
 
-Whatever includes `shortcuts.h` first tries `p4_shortcut`. Failing that, it sets `port` and `length`
-in a `struct packet`, and calls `p4_process`. If that returns 1, it makes `p4_emitted` bytes of room
-in place of `consumed`, calls `p4_emit`, and sends to `egress`.
+The result is three files. `p4.h` has the helpers, `program.h` the whole program, and `shortcuts.h`
+a quicker copy of it for each usual kind of packet.
+
+Whatever includes `shortcuts.h` defines the functions that `p4.h` only declares. For a packet, it
+first tries `p4_shortcut`. Failing that, it sets `port` and `length` in a `struct packet`, and calls
+`p4_process`. If that returns 1, it makes `p4_emitted` bytes of room in place of `consumed`, calls
+`p4_emit`, and sends to `egress`.
 """
 
 import re

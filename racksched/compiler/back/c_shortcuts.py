@@ -6,7 +6,7 @@ where their later headers start, as tagged and untagged frames do, share one fun
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from racksched.compiler import ir
@@ -39,6 +39,7 @@ P4_INLINE long p4_shortcut(struct state *restrict s, u8 *frame, const u8 *end, u
     P4_UNUSED long egress;
     P4_UNUSED u8 *inner;"""
 _MOST_INLINED = 3
+_LARGE_REGISTER = 4096  # cells, which are unlikely to be in the nearest cache
 # A field of this many bytes is read by a load that is longer by so many.
 _OVERHANG = {3: 1, 5: 3, 6: 2, 7: 1}
 
@@ -170,6 +171,7 @@ class _Writer(CodeWriter):
         self._locals: list[str] = []
         self._uses: Counter[str] = Counter()
         self._exits: list[str] = []  # the labels of the blocks that we are in
+        self._is_locked = False
         self._peek: str | None = None  # while peeking, where to go if the lock is needed
         self._peeked: set[int] = set()  # the identities of the loads that the peek may make
 
@@ -238,6 +240,25 @@ class _Writer(CodeWriter):
             yield from super().statement(statement)
 
     def locked(self, locked: ir.Locked) -> Iterator[str]:
+        if not self._is_locked:
+            yield from self._fetch_cells(locked.body)
+        was_locked, self._is_locked = self._is_locked, True
+        yield from self._peek_or_lock(locked)
+        self._is_locked = was_locked
+
+    def _fetch_cells(self, body: ir.Body) -> Iterable[str]:
+        """Reads the large registers' cells ahead of a lock, so that their cache misses overlap."""
+        written = {variable for each in ir.walk(body) for variable in ir.writes(each)}
+        lines: dict[tuple[str, str], str] = {}
+        for load in (each for each in ir.walk(body) if isinstance(each, ir.Load)):
+            name, size = load.register.name, load.register.size
+            if size >= _LARGE_REGISTER and written.isdisjoint(ir.variables(load.index)):
+                index = f"p4_within({self.bare(load.index)}, {1 << size.bit_length() - 1})"
+                fetch = f"(void)P4_LINK({c_state.cell(self.layout, name, index)}[0]); // a prefetch"
+                lines.setdefault((self.layout.group_of[name].name, index), fetch)
+        return lines.values()
+
+    def _peek_or_lock(self, locked: ir.Locked) -> Iterator[str]:
         """Where it may peek, first tries the body with no lock, as far as one word's load takes it.
 
         That is as if it had held the lock for an instant, provided that nobody else did just then.

@@ -10,6 +10,7 @@ from racksched.compiler import ir
 from racksched.compiler import operations as ops
 
 Value = ir.Const | ir.Var  # a variable is one of LLVM's, and is never written again
+_ESCAPE = "\\"  # comes before each byte of a string, in hexadecimal
 _INSTRUCTIONS = {
     "+": "add",
     "-": "sub",
@@ -76,7 +77,7 @@ class Code:
 
     def text(self) -> str:
         constants = (
-            f'{name} = private constant [{len(data)} x i8] c"\\{data.hex(chr(92))}", align 16'
+            f'{name} = private constant [{len(data)} x i8] c"\\{data.hex(_ESCAPE)}", align 16'
             for data, name in self._constants.items()
         )
         return "\n".join([*constants, *self._lines, ""])

@@ -9,6 +9,8 @@ from racksched.compiler.source import unsupported
 from racksched.compiler.state import Key, Row
 
 _MOST_CELLS = 1 << 22
+_FEW_VALUES = 8  # of a result, which are then remembered so that comparisons with it can be folded
+_SPARSEST = 4  # cells for each value of a key, when the key itself is the index
 
 
 def look_up(
@@ -27,7 +29,7 @@ def look_up(
         cell = Place(b"", 0, storage_bits(width))
         data = b"".join(cell.pack(values.get(at, 0)) for at in range(size))
         found = code.resize(code.load(Place(data, 0, cell.width), index), width)
-        if isinstance(found, ir.Var) and len(distinct) < 8:
+        if isinstance(found, ir.Var) and len(distinct) < _FEW_VALUES:
             code.possible[found] = distinct | ({0} if len(values) < size else set())
         return found
 
@@ -74,7 +76,7 @@ def _exact(
 def _ranked(code: Code, key: Value, values: list[int]) -> tuple[Value, Value, dict[int, int]]:
     """Numbers one key's values from 0: by subtraction if they are close, or else one by one."""
     low, high = values[0], values[-1]
-    if high - low < 4 * len(values):
+    if high - low < _SPARSEST * len(values):
         offset = code.binary("-", key, low)
         rank = code.resize(offset, 64) if high > low else ir.Const(0, 64)
         return code.binary("<=", offset, high - low), rank, {v: v - low for v in values}

@@ -103,7 +103,8 @@ def inline(
                 clear(code, copy)
             else:
                 assign(code, copy, argument.initial or value, argument.where)
-            copies += [(value, copy, argument.where)] * changes[n]
+            if changes[n]:
+                copies.append((value, copy, argument.where))
             value = copy
         elif parameter.kind == "out" and isinstance(value, Composite):
             for header in headers(value):

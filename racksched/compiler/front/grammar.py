@@ -54,6 +54,11 @@ class Grammar:
             raise self.unexpected("a name")
         return self.take().text
 
+    def name(self) -> ast.Name:
+        """Takes a use of a name, which a leading dot sends to the top level."""
+        where, dot = self.where, "." if self.accept(".") else ""
+        return ast.Name(where, dot + self.word())
+
     def listed(self, item: Callable[[], T], end: str) -> list[T]:
         items = []
         while not self.accept(end):
@@ -79,13 +84,15 @@ class Grammar:
             while depth:
                 text = self.take().text
                 depth += (text == "(") - (text == ")")
-                words += [text.strip('"')] * (depth > 0 and text != ",")
+                if depth > 0 and text != ",":
+                    words.append(text.strip('"'))
         return found
 
     def annotation_argument(self, name: str, start: int) -> ast.Node | None:
         """The expression in `@name(...)`, if that is among the tokens from `start` to here."""
         end, argument = self._at, None
-        for self._at in range(start, end):
+        for position in range(start, end):
+            self._at = position
             if self.accept("@") and self.accept(name):
                 self.expect("(")
                 argument = self.expression()
@@ -191,7 +198,7 @@ class Grammar:
             return _number(self.take())
         if self.peek().text in ("true", "false"):
             return ast.Literal(where, self.take().text == "true")
-        return ast.Name(where, "." * self.accept(".") + self.word())
+        return self.name()
 
     def patterns(self) -> list[ast.Pattern]:
         start = self._at

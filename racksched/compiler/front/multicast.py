@@ -3,6 +3,8 @@
 from racksched.compiler import ir
 from racksched.compiler.source import unsupported
 
+DROP_PORT = 511  # the `egress_spec` that v1model's mark_to_drop sets
+
 
 def is_ever_set(variable: ir.Expr, body: ir.Body) -> bool:
     zero = ir.Const(0, variable.width)
@@ -29,7 +31,7 @@ def check_copies_are_alike(
         if not isinstance(statement, ir.If) or statement.branches[1:] or statement.otherwise:
             return False
         test, body = statement.branches[0]
-        drop = [(spec, ir.Const(511, 9)), (group, ir.Const(0, 16))]
+        drop = [(spec, ir.Const(DROP_PORT, spec.width)), (group, ir.Const(0, 16))]
         done = [(each.target, each.value) for each in ir.walk(body) if isinstance(each, ir.Assign)]
         inert = all(isinstance(each, ir.Assign | ir.Block) for each in ir.walk(body))
         return is_senders_copy(test) and inert and done == drop

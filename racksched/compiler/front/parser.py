@@ -103,7 +103,7 @@ class Parser(Grammar):
         else:
             name = self.word()
             value = self.expression() if self.accept("=") else None
-            made = ast.Variable(where, name, kind, value, "const" * constant)
+            made = ast.Variable(where, name, kind, value, "const" if constant else "")
         self.expect(";")
         return made
 
@@ -191,7 +191,7 @@ class Parser(Grammar):
         return ast.Key(where, value, match, (annotations.get("name") or [text])[0])
 
     def _action_call(self) -> ast.Call:
-        name = ast.Name(self.where, "." * self.accept(".") + self.word())
+        name = self.name()
         return ast.Call(name.where, name, *(self.arguments(")") if self.accept("(") else ([], [])))
 
     def _listed_action(self) -> tuple[ast.Call, ast.Annotations]:
