@@ -12,23 +12,28 @@ from racksched.compiler.state import CounterInfo, RegisterInfo, TableInfo
 
 @dataclass(frozen=True)
 class Const:
+    """A number, from 0 to below 2 to the `width`."""
+
     value: int
     width: int
 
 
 @dataclass(eq=False)
 class Header:
+    """The storage of one header variable. Whether it is valid is an ordinary `Var`."""
+
     name: str
     fields: list["Var"] = field(default_factory=list)
 
     @property
     def size(self) -> int:
+        """In bytes."""
         return sum(each.width for each in self.fields) // 8
 
 
 @dataclass(frozen=True, eq=False)
 class Var:
-    """Always written before it is read. A header's field also has its offset in bits."""
+    """A variable, which is always written before it is read. A header's has an offset in bits."""
 
     name: str
     width: int
@@ -38,7 +43,7 @@ class Var:
 
 @dataclass(frozen=True, eq=False)
 class Op:
-    """Has no side effect. `operations` makes them, and says what each means."""
+    """A computation with no side effect. `operations` makes them, and says what each means."""
 
     name: str
     operands: tuple["Expr", ...]
@@ -51,12 +56,16 @@ Expr = Const | Var | Op
 
 @dataclass
 class Assign:
+    """Sets a variable to a value of the same width."""
+
     target: Var
     value: Expr
 
 
 @dataclass
 class If:
+    """Runs the body of the first branch whose condition holds, or else `otherwise`."""
+
     branches: list[tuple[Expr, "Body"]]
     otherwise: "Body" = field(default_factory=list)
     wheres: list[str] = field(default_factory=list)  # of the conditions, if the user wrote them
@@ -90,7 +99,7 @@ class Leave:
 
 @dataclass
 class Lookup:
-    """Gives the action's position and its arguments: the default's, after a miss."""
+    """Looks keys up in a table. Sets `hit`, the position of the `action`, and its arguments."""
 
     table: TableInfo
     keys: list[Expr]
@@ -102,7 +111,7 @@ class Lookup:
 
 @dataclass
 class Load:
-    """Leaves the targets as they were if there is no such cell."""
+    """Reads a register's cell into `targets`, which keep their values if there is no such cell."""
 
     register: RegisterInfo
     index: Expr
@@ -111,6 +120,8 @@ class Load:
 
 @dataclass
 class Store:
+    """Writes a register's cell, if there is one with that index."""
+
     register: RegisterInfo
     index: Expr
     values: list[Expr]
@@ -118,12 +129,16 @@ class Store:
 
 @dataclass
 class Count:
+    """Adds one to a counter's cell, if there is one with that index."""
+
     counter: CounterInfo
     index: Expr
 
 
 @dataclass
 class Random:
+    """Sets a variable of up to 32 bits at random."""
+
     target: Var
 
 
@@ -138,12 +153,14 @@ class Clock(Random):
 
 @dataclass
 class Clear:
+    """Sets all of a header's fields to 0."""
+
     header: Header
 
 
 @dataclass
 class Extract:
-    """The frame is known to be long enough."""
+    """Reads a header from `offset` bytes into the frame, which is known to be long enough."""
 
     header: Header
     offset: int
@@ -179,7 +196,11 @@ Body = list[Statement]
 
 @dataclass(eq=False)
 class Program:
-    """If `sends`, the frame leaves by `egress`, with the `emitted` in place of the `consumed`."""
+    """All that happens to a frame of `length` bytes that arrives by `port`.
+
+    After `body`, if `sends` is set, the frame leaves by `egress`, with the `emitted` headers in
+    place of its first `consumed` bytes.
+    """
 
     port: Var
     length: Var
@@ -195,6 +216,7 @@ class Program:
 
 
 def bodies(statement: Statement) -> list[Body]:
+    """The lists of statements that lie directly inside a statement."""
     if isinstance(statement, If):
         return [*(body for _, body in statement.branches), statement.otherwise]
     return [statement.body] if isinstance(statement, Block | Locked) else []
@@ -211,6 +233,7 @@ def map_bodies(statement: Statement, change: Callable[[Body], Body]) -> Statemen
 
 
 def walk(body: Sequence[Statement], into_blocks: bool = True) -> Iterator[Statement]:
+    """Every statement in order, with those inside it, but those in blocks only if asked."""
     for statement in body:
         yield statement
         if into_blocks or not isinstance(statement, Block):
@@ -219,6 +242,7 @@ def walk(body: Sequence[Statement], into_blocks: bool = True) -> Iterator[Statem
 
 
 def variables(expression: Expr) -> Iterator[Var]:
+    """Each mention of a variable in an expression."""
     if isinstance(expression, Var):
         yield expression
     elif isinstance(expression, Op):
@@ -227,7 +251,7 @@ def variables(expression: Expr) -> Iterator[Var]:
 
 
 def reads(statement: Statement) -> list[Expr]:
-    """By the statement itself, not those inside it."""
+    """The expressions that a statement itself evaluates, without those inside its bodies."""
     match statement:
         case Assign():
             return [statement.value]
@@ -252,6 +276,7 @@ def read_by(statement: Statement) -> set[Var]:
 
 
 def writes(statement: Statement) -> list[Var]:
+    """The variables that a statement itself may set."""
     match statement:
         case Assign() | Random():
             return [statement.target]

@@ -1,4 +1,4 @@
-"""P4 text to the IR."""
+"""The compiler's entry point: P4 text in, and a checked program in the IR out."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -18,7 +18,10 @@ _ARCHITECTURES: dict[str, type[V1Model | Tna]] = {
 
 
 def lower(files: Mapping[str, str], entry: str) -> ir.Program:
-    """Raises a P4Error for a program that is wrong, or that might not run as P4 says."""
+    """Compiles `entry`, which may include the other `files`. Recent results are cached.
+
+    Raises a P4Error for a program that is wrong, or that might not run as P4 says.
+    """
     return _lower(tuple(files.items()), entry)
 
 

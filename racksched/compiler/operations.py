@@ -29,14 +29,17 @@ COMPARISONS: dict[str, Callable[[int, int], bool]] = {
 
 
 def mask(width: int) -> int:
+    """The number with `width` ones."""
     return (1 << width) - 1
 
 
 def const(value: int, width: int) -> Const:
+    """A constant, cut to its width. A negative value wraps round."""
     return Const(value & mask(width), width)
 
 
 def binary(name: str, left: Expr, right: Expr | int) -> Expr:
+    """Arithmetic or an unsigned comparison, by its symbol. An int takes the left one's width."""
     if isinstance(right, int):
         right = const(right, left.width)
     assert left.width == right.width
@@ -54,10 +57,12 @@ def binary(name: str, left: Expr, right: Expr | int) -> Expr:
 
 
 def invert(value: Expr) -> Expr:
+    """The value with every bit flipped."""
     return binary("^", value, -1)
 
 
 def negate(condition: Expr) -> Expr:
+    """The opposite of a condition."""
     return invert(condition) if isinstance(condition, Const) else Op("!", (condition,), 1)
 
 
@@ -70,14 +75,17 @@ def _joined(name: str, conditions: Sequence[Expr], neutral: Const) -> Expr:
 
 
 def all_of(conditions: Sequence[Expr]) -> Expr:
+    """`&&` of any number of conditions."""
     return _joined("&&", conditions, TRUE)
 
 
 def any_of(conditions: Sequence[Expr]) -> Expr:
+    """`||` of any number of conditions."""
     return _joined("||", conditions, FALSE)
 
 
 def choose(condition: Expr, chosen: Expr, otherwise: Expr) -> Expr:
+    """`condition ? chosen : otherwise`."""
     assert condition.width == 1 and chosen.width == otherwise.width
     if isinstance(condition, Const):
         return chosen if condition.value else otherwise
@@ -99,6 +107,7 @@ def shift(name: str, value: Expr, places: Expr | int) -> Expr:
 
 
 def bits(value: Expr, low: int, width: int) -> Expr:
+    """A slice of `width` bits, from bit `low` up."""
     assert low >= 0 and 0 < width <= value.width - low
     if width == value.width:
         return value
@@ -118,6 +127,7 @@ def bits(value: Expr, low: int, width: int) -> Expr:
 
 
 def concatenate(parts: Sequence[Expr]) -> Expr:
+    """The parts side by side, with the first as the most significant."""
     flat: list[Expr] = []
     for part in parts:
         for each in part.operands if isinstance(part, Op) and part.name == "++" else [part]:
@@ -140,6 +150,7 @@ def _as_one_part(high: Expr, low: Expr) -> Expr | None:
 
 
 def resize(value: Expr, width: int) -> Expr:
+    """The value, cut or padded with zeros at the top."""
     if width <= value.width:
         return bits(value, 0, width)
     return concatenate([Const(0, width - value.width), value])
@@ -154,13 +165,13 @@ def replace_bits(whole: Expr, low: int, part: Expr) -> Expr:
 
 
 def pieces(value: Expr, most: int) -> list[Expr]:
-    """From the most significant, each of `most` bits but perhaps the first."""
+    """Cuts a value up from the most significant end. All but the first have `most` bits."""
     lows = range(0, value.width, most)
     return [bits(value, low, min(most, value.width - low)) for low in reversed(lows)]
 
 
 def ones_complement_sum(parts: Sequence[Expr]) -> Expr:
-    """Of the 16-bit words of the parts, which are padded at the end. 0 only if all are."""
+    """The sum of the parts' 16-bit words, padded at the end. It is 0 only if all are."""
     terms: list[Expr] = []
     run: list[Expr] = []
     for part in [*parts, Const(0, -sum(part.width for part in parts) % 16)]:
@@ -189,7 +200,10 @@ def _sum_of_terms(terms: Sequence[Expr]) -> Expr:
 
 
 def crc(data: Expr, polynomial: int, start: Const, reflected: bool) -> Expr:
-    """Of whole bytes. A `reflected` CRC starts each at its lowest bit; mirror its polynomial."""
+    """The CRC of whole bytes.
+
+    A `reflected` one reads each from its lowest bit, and needs its polynomial mirrored.
+    """
     assert data.width % 8 == 0
     name = "crc_reflected" if reflected else "crc"
     first: Expr = start
@@ -230,7 +244,7 @@ def is_wiring(value: Expr) -> bool:
 
 
 def upper_bound(value: Expr) -> int:
-    """Every bit that may be set."""
+    """A mask of every bit that may be set in the value."""
     if isinstance(value, Op) and value.name == "++":
         return reduce(lambda high, part: high << part.width | upper_bound(part), value.operands, 0)
     return value.value if isinstance(value, Const) else mask(value.width)

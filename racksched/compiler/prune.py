@@ -1,4 +1,4 @@
-"""Removes assignments whose values nothing reads."""
+"""Removes the statements whose results nothing reads, and the branches that this leaves empty."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ Live = frozenset[ir.Var]
 
 
 def prune(program: ir.Program) -> ir.Program:
+    """The program less whatever cannot affect the frame, its egress or the shared state."""
     results = {program.sends, program.egress, program.consumed}
     for present, header in program.emitted:
         results |= {present, *header.fields}
@@ -15,6 +16,7 @@ def prune(program: ir.Program) -> ir.Program:
 
 
 def prune_body(body: ir.Body, results: set[ir.Var]) -> ir.Body:
+    """The same for some statements, after which only the variables in `results` are read."""
     return _prune(body, frozenset(results), frozenset(results))[0]
 
 

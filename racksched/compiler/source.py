@@ -1,4 +1,4 @@
-"""P4 text to tokens, through the preprocessor."""
+"""Splits P4 text into tokens and runs the preprocessor. The compiler's errors are here too."""
 
 import posixpath
 import re
@@ -45,6 +45,8 @@ def unsupported(where: str, what: str) -> Unsupported:
 
 
 class Token(NamedTuple):
+    """A word, number or symbol. `where` is its `file:line`, and `offset` its place in the text."""
+
     kind: str
     text: str
     where: str
@@ -52,7 +54,11 @@ class Token(NamedTuple):
 
 
 def tokenize(files: Mapping[str, str], entry: str) -> list[Token]:
-    """An architecture's `#include <...>` stays as a token of kind `include`."""
+    """The tokens of `entry` and all that it includes, and then one of kind `end`.
+
+    An architecture's `#include <...>` stays, as a token of kind `include`. Raises a P4Error for a
+    stray character or a directive that is not supported.
+    """
     tokens = []
     for token in _Preprocessor(files).scan(entry, ()):
         tokens.append(token)

@@ -1,4 +1,4 @@
-"""The syntax tree. Every node knows its file and line."""
+"""The syntax tree, which `front.parser` makes and the rest of `front` reads."""
 
 from dataclasses import dataclass, field
 
@@ -7,11 +7,15 @@ Annotations = dict[str, list[str]]
 
 @dataclass
 class Node:
+    """Any piece of a program. `where` is its `file:line`."""
+
     where: str
 
 
 @dataclass
 class Type(Node):
+    """A type as it is written, such as `bit<8>`, `register<word_t>` or `vlan_h[2]`."""
+
     name: str
     arguments: list["Type"] = field(default_factory=list)
     width: Node | None = None  # of bit and int
@@ -20,6 +24,8 @@ class Type(Node):
 
 @dataclass
 class Literal(Node):
+    """A number or a truth value. `width` is None unless one is written, as in `8w1`."""
+
     value: int | bool
     width: int | None = None
     signed: bool = False
@@ -27,17 +33,23 @@ class Literal(Node):
 
 @dataclass
 class Name(Node):
+    """An identifier."""
+
     text: str  # a leading dot means the top level
 
 
 @dataclass
 class Member(Node):
+    """`base.name`."""
+
     base: Node
     name: str
 
 
 @dataclass
 class Index(Node):
+    """`base[high]` of a stack, or the slice `base[high:low]`."""
+
     base: Node
     high: Node
     low: Node | None  # set for a slice
@@ -45,24 +57,32 @@ class Index(Node):
 
 @dataclass
 class Operation(Node):
+    """An operator with one or two operands, or `?` with three."""
+
     operator: str
     operands: list[Node]
 
 
 @dataclass
 class Cast(Node):
+    """`(type) operand`."""
+
     type: Type
     operand: Node
 
 
 @dataclass
 class Items(Node):
+    """`{a, b}` or `{x = a, y = b}`."""
+
     items: list[Node]
     names: list[str]  # empty, or one for each item
 
 
 @dataclass
 class Call(Node):
+    """`callee<types>(arguments)`. `names` is empty, or has one for each argument."""
+
     callee: Node
     arguments: list[Node]
     names: list[str] = field(default_factory=list)
@@ -71,7 +91,7 @@ class Call(Node):
 
 @dataclass
 class Pattern(Node):
-    """`form` is _, ==, &&& or .."""
+    """What one key must be in a select case or an entry. `form` is `_`, `==`, `&&&` or `..`."""
 
     form: str
     operands: list[Node]
@@ -79,6 +99,8 @@ class Pattern(Node):
 
 @dataclass
 class Assignment(Node):
+    """`target = value`, or a compound one such as `target += value`."""
+
     target: Node
     operator: str  # empty for a plain one
     value: Node
@@ -86,6 +108,8 @@ class Assignment(Node):
 
 @dataclass
 class Block(Node):
+    """Statements in braces."""
+
     statements: list[Node]
     annotations: Annotations = field(default_factory=dict)
     shard: Node | None = None  # the argument of `@shard`
@@ -93,35 +117,43 @@ class Block(Node):
 
 @dataclass
 class If(Node):
+    """An `if` with all its `else if`s, each as a condition and a statement."""
+
     branches: list[tuple[Node, Node]]
     otherwise: Node | None
 
 
 @dataclass
 class Switch(Node):
+    """A `switch`. Each case has the labels that fall through to its block."""
+
     subject: Node
     cases: list[tuple[list[Node | None], Block]]  # None is the default label
 
 
 @dataclass
 class Return(Node):
+    """`return`, with a value if it is a function's."""
+
     value: Node | None
 
 
 @dataclass
 class Exit(Node):
-    pass
+    """`exit`, which ends every control that is running."""
 
 
 @dataclass
 class Declaration(Node):
+    """Anything that introduces a name."""
+
     name: str
     annotations: Annotations = field(default_factory=dict, kw_only=True)
 
 
 @dataclass
 class Variable(Declaration):
-    """Also a parameter, whose `kind` is its direction, and a field."""
+    """A variable, constant or field, or a parameter, whose `kind` is then its direction."""
 
     type: Type
     value: Node | None = None
@@ -130,18 +162,22 @@ class Variable(Declaration):
 
 @dataclass
 class Typedef(Declaration):
+    """Another name for a type."""
+
     type: Type
 
 
 @dataclass
 class Record(Declaration):
+    """A struct or a header type."""
+
     is_header: bool
     fields: list[Variable]
 
 
 @dataclass
 class Enum(Declaration):
-    """`error` is one too."""
+    """An enum, or the members that an `error` declaration adds."""
 
     underlying: Type | None
     members: list[tuple[str, Node | None]]
@@ -149,7 +185,7 @@ class Enum(Declaration):
 
 @dataclass
 class Routine(Declaration):
-    """An action has no `result`; a function's may be void."""
+    """An action or a function. An action has no `result`; a function's may be void."""
 
     parameters: list[Variable]
     result: Type | None
@@ -158,6 +194,8 @@ class Routine(Declaration):
 
 @dataclass
 class Instance(Declaration):
+    """An instance of an extern or a control. `methods` are those that a RegisterAction defines."""
+
     type: Type
     arguments: list[Node]
     methods: list[Routine]
@@ -165,6 +203,8 @@ class Instance(Declaration):
 
 @dataclass
 class Key(Node):
+    """One of a table's keys. `match` is its kind, and `name` what the control plane calls it."""
+
     value: Node
     match: str
     name: str
@@ -172,6 +212,8 @@ class Key(Node):
 
 @dataclass
 class Entry(Node):
+    """One of a table's constant entries."""
+
     patterns: list[Pattern]
     action: Call
     annotations: Annotations
@@ -179,6 +221,8 @@ class Entry(Node):
 
 @dataclass
 class Table(Declaration):
+    """A match-action table. `entries` is None unless it has constant ones."""
+
     keys: list[Key] = field(default_factory=list)
     actions: list[tuple[Call, Annotations]] = field(default_factory=list)
     entries: list[Entry] | None = None
@@ -189,6 +233,8 @@ class Table(Declaration):
 
 @dataclass
 class State(Declaration):
+    """A parser state. A plain `transition` is one case with no patterns."""
+
     statements: list[Node]
     selector: list[Node]
     cases: list[tuple[list[Pattern], Name]]
@@ -196,7 +242,7 @@ class State(Declaration):
 
 @dataclass
 class Control(Declaration):
-    """A parser has states, and no body."""
+    """A control, or a parser, which has states and no `body`. `settings` are its constructor's."""
 
     parameters: list[Variable]
     settings: list[Variable]

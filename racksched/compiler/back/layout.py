@@ -68,7 +68,7 @@ class TableLayout:
 
     @cached_property
     def key_bits(self) -> int:
-        """All the keys, side by side."""
+        """The width of all the keys side by side, or 0 if the entries are constant."""
         return sum(width for _, width in self.info.keys) if self.info.entries is None else 0
 
     @property
@@ -98,7 +98,7 @@ class TableLayout:
 
     @cached_property
     def key_words(self) -> int:
-        """A prefix's length follows its value, in a word of its own."""
+        """In a record. A prefix's length follows its value, in a word of its own."""
         return 0 if self.is_direct else len(limbs.widths(self.key_bits)) + self.info.is_lpm
 
     @property
@@ -108,11 +108,13 @@ class TableLayout:
 
     @cached_property
     def data_words(self) -> int:
+        """Of the action that has the most arguments."""
         each = (sum(len(limbs.widths(w)) for _, w in a.parameters) for a in self.info.actions)
         return max(each, default=0)
 
     @cached_property
     def slot_bits(self) -> int:
+        """Of a slot's number. A hashed table is at most a quarter full."""
         return self.key_bits if self.is_direct else _bits_for(4 * self.info.size)
 
     @cached_property
@@ -129,10 +131,12 @@ class TableLayout:
 
     @property
     def slots_at(self) -> int:
+        """The offset of the slots."""
         return self.offset + self.records * self.record_size
 
     @property
     def default_at(self) -> int:
+        """The offset of one more slot, for the default action."""
         return self.slots_at + (self.slot_bytes << self.slot_bits)
 
     @property
@@ -142,6 +146,7 @@ class TableLayout:
 
     @property
     def end(self) -> int:
+        """The offset just past the table."""
         return self.lengths_at + (PREFIX_LINKS if self.info.is_lpm else 0)
 
 

@@ -1,4 +1,4 @@
-"""Splits values of more than 64 bits into limbs that C can hold."""
+"""Splits values of more than 64 bits into pieces that C can hold. Each piece is called a limb."""
 
 from dataclasses import replace
 
@@ -10,12 +10,16 @@ LIMB = 64
 
 
 def widths(width: int) -> list[int]:
-    """Of a value's limbs, from the least significant."""
+    """The widths of a value's limbs, from the least significant."""
     return [min(LIMB, width - low) for low in range(0, width, LIMB)]
 
 
 def split_wide_values(body: ir.Body) -> ir.Body:
-    """Keys, arguments and cells become their limbs in turn, each from the least significant."""
+    """Rewrites statements so that no variable or operand is wider than a limb.
+
+    Keys, arguments and cells become their limbs in turn, each from the least significant. Raises a
+    P4Error for an operation that cannot be split, such as a product.
+    """
     return _Splitter().body(body)
 
 

@@ -24,7 +24,11 @@ _STEP, _MIXES = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB13
 
 @dataclass(frozen=True)
 class Entry:
-    """`port` and `frame` are made of constants and `inputs`; `outputs`, of the program's own."""
+    """One function to make, for frames of one shape.
+
+    `port` and `frame` are made of constants and `inputs`, which are read from memory. `outputs` are
+    made of the program's own variables, and are stored at the end.
+    """
 
     name: str
     port: ir.Expr
@@ -38,6 +42,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class Module:
+    """LLVM's text for some functions, and the memory that they need."""
+
     text: str
     registers: bytes  # as they start, in this machine's byte order
     stores: frozenset[str]  # the entries that may write a register
@@ -53,6 +59,11 @@ def specialise(
     seed: Place,
     counters: Collection[str] = (),
 ) -> Module:
+    """Makes a function for each entry, with the rows of `tables` built in.
+
+    Each takes `pointers` of the caller's and then the registers'. `seed` is where the state of the
+    random numbers lies. Raises a P4Error for a table whose keys are too far apart.
+    """
     memory, code, stores = _Memory(pointers), Code(), set()
     kept = {
         each.name: RegisterInfo(each.name, each.size, (("", 64, 0),))

@@ -29,6 +29,7 @@ _INSTRUCTIONS = {
 
 
 def storage_bits(width: int) -> int:
+    """The width of the smallest integer in memory that holds `width` bits."""
     return max(8, 1 << (width - 1).bit_length())
 
 
@@ -41,6 +42,7 @@ class Place:
     width: int
 
     def pack(self, value: int) -> bytes:
+        """A value's bytes, as they would lie here."""
         return value.to_bytes(self.width // 8, sys.byteorder)
 
 
@@ -58,6 +60,8 @@ def _constant(expression: ir.Expr) -> ir.Const:
 
 
 class Code:
+    """The text of an LLVM module. Each method that computes gives the value that has its result."""
+
     def __init__(self) -> None:
         self._lines: list[str] = []
         self._constants: dict[bytes, str] = {}
@@ -67,6 +71,7 @@ class Code:
         self.possible: dict[ir.Var, set[int]] = {}  # for those that can have only a few values
 
     def mark(self) -> int:
+        """A point that `undo` can go back to."""
         return len(self._lines)
 
     def undo(self, mark: int) -> None:
@@ -76,6 +81,7 @@ class Code:
         del self._lines[mark:]
 
     def text(self) -> str:
+        """The whole module so far."""
         constants = (
             f'{name} = private constant [{len(data)} x i8] c"\\{data.hex(_ESCAPE)}", align 16'
             for data, name in self._constants.items()
@@ -83,22 +89,26 @@ class Code:
         return "\n".join([*constants, *self._lines, ""])
 
     def begin(self, name: str, pointers: int) -> None:
+        """Starts a function that takes so many pointers."""
         parameters = ", ".join(f"i8* noalias %p{number}" for number in range(pointers))
         self._lines.append(f"define void @{name}({parameters}) nounwind {{")
         self.start(self.label())
 
     def end(self) -> None:
+        """Ends the function."""
         self._lines += ["ret void", "}"]
 
     def label(self) -> str:
+        """A new name for a basic block."""
         return f"b{next(self._numbers)}"
 
     def start(self, label: str) -> None:
+        """Starts a basic block."""
         self._current, self._known = label, {}
         self._lines.append(f"{label}:")
 
     def jump(self, label: str) -> str:
-        """Gives the label of the block that this ends."""
+        """Ends the basic block with a jump to `label`, and gives the ended block's own label."""
         self._lines.append(f"br label %{label}")
         return self._current
 
@@ -110,6 +120,7 @@ class Code:
         return fails
 
     def merge(self, arriving: Sequence[tuple[str, Value]]) -> Value:
+        """The value at the start of a block, given what arrives from each block before it."""
         first = arriving[0][1]
         if all(value is first or value == first for _, value in arriving):
             return first
@@ -135,14 +146,17 @@ class Code:
         return f"{kind}* {first}, align 1"
 
     def load(self, place: Place, index: Value | None = None) -> Value:
+        """Reads a place, or the element `index` of the array that starts there."""
         return self._emit(place.width, f"load i{place.width}, {self._address(place, index)}")
 
     def store(self, place: Place, value: Value, index: Value | None = None) -> None:
+        """Writes a place, or the element `index` of the array that starts there."""
         stored, address = self.resize(value, place.width), self._address(place, index)
         self._lines.append(f"store {_typed(stored)}, {address}")
         self._known = {text: v for text, v in self._known.items() if not text.startswith("load")}
 
     def binary(self, name: str, left: Value, right: Value | int) -> Value:
+        """As `operations.binary`."""
         other = ops.const(right, left.width) if isinstance(right, int) else right
         if not isinstance(folded := ops.binary(name, left, other), ir.Op):
             return folded
@@ -161,6 +175,7 @@ class Code:
         return self._emit(folded.width, f"{_INSTRUCTIONS[name]} {_typed(left)}, {_bare(other)}")
 
     def choose(self, condition: Value, chosen: Value, otherwise: Value) -> Value:
+        """As `operations.choose`."""
         if isinstance(condition, ir.Const) or chosen == otherwise:
             return otherwise if condition == ops.FALSE else chosen
         operands = ", ".join(map(_typed, (condition, chosen, otherwise)))
@@ -173,6 +188,7 @@ class Code:
         return result
 
     def resize(self, value: Value, width: int) -> Value:
+        """As `operations.resize`."""
         if isinstance(value, ir.Const):
             return ops.const(value.value, width)
         if width == value.width:
@@ -181,6 +197,7 @@ class Code:
         return self._emit(width, f"{cast} {_typed(value)} to i{width}")
 
     def shift(self, name: str, value: Value, places: Value | int) -> Value:
+        """As `operations.shift`."""
         instruction, width = "shl" if name == "<<" else "lshr", value.width
         if isinstance(places, ir.Var):
             wide = self.resize(places, max(places.width, 32))
@@ -193,9 +210,11 @@ class Code:
         return self._emit(width, f"{instruction} {_typed(value)}, {steps}") if steps else value
 
     def bits(self, value: Value, low: int, width: int) -> Value:
+        """As `operations.bits`."""
         return self.resize(self.shift(">>", value, low), width)
 
     def concatenate(self, parts: Sequence[Value]) -> Value:
+        """As `operations.concatenate`."""
         low = width = sum(part.width for part in parts)
         whole: Value = ir.Const(0, width)
         for part in parts:
@@ -204,6 +223,7 @@ class Code:
         return whole
 
     def operate(self, op: ir.Op, operands: list[Value]) -> Value:
+        """Any of the IR's operations, on operands that have been computed."""
         first, *rest = operands
         match op.name:
             case "&&" | "||":

@@ -16,7 +16,7 @@ _SPARSEST = 4  # cells for each value of a key, when the key itself is the index
 def look_up(
     code: Code, lookup: ir.Lookup, rows: Mapping[Key, Row], keys: Sequence[Value]
 ) -> Iterator[tuple[ir.Var, Value]]:
-    """Each of the look-up's results, with its value."""
+    """Gives each of the look-up's result variables with its value, for these keys and rows."""
     find = _longest_prefix if lookup.table.is_lpm else _exact
     hit, index, cells, size = find(code, rows, keys)
     if size > _MOST_CELLS:

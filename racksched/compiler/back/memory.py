@@ -32,7 +32,10 @@ _FORMATS: dict[int, Any] = {1: "B", 2: "H", 4: "I", 8: "Q"}
 
 
 def state_in(memory: memoryview, program: Program, wait_for_readers: Callable[[], None]) -> State:
-    """`memory` starts as zeros. `wait_for_readers` returns once packets under way have ended."""
+    """Sets up a program's state in `memory`, which starts as zeros, and gives a view of it.
+
+    `wait_for_readers` must return only once the packets that are now in the program have left it.
+    """
     layout = Layout(program)
     tables = {info.name: MatchTable(info) for info in program.tables}
     for name, table in layout.tables.items():

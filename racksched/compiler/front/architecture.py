@@ -1,4 +1,4 @@
-"""What an architecture supplies: its externs, and the order in which its blocks run."""
+"""What every architecture shares. `v1model` and `tna` each add their externs and their pipeline."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -41,6 +41,8 @@ Lower = Callable[[ast.Call, Scope], object]
 
 
 class Architecture(ABC):
+    """Lowers one program. A subclass supplies the externs, and the order of the blocks."""
+
     prelude: str  # P4 declarations of what is modelled
     unmodelled: str  # the other names that the architecture's own include file declares
     package: str
@@ -65,16 +67,19 @@ class Architecture(ABC):
         self.type_names = parser.type_names | externs.keys()
 
     @abstractmethod
-    def constructors(self) -> dict[str, Build]: ...
+    def constructors(self) -> dict[str, Build]:
+        """For each extern type and package, what makes an instance of it."""
 
     @abstractmethod
-    def functions(self) -> dict[str, Lower]: ...
+    def functions(self) -> dict[str, Lower]:
+        """For each extern function, what lowers a call of it."""
 
     @abstractmethod
     def assemble(self, main: Sequence[object], where: str) -> None:
         """Lower the whole path of a packet, given the arguments of `main`."""
 
     def program(self, declarations: list[ast.Declaration], entry: str) -> ir.Program:
+        """Checks and lowers a whole program. Raises a P4Error if it is refused."""
         code = self.code
         for declaration in declarations:
             declare(declaration, self.root)
@@ -116,6 +121,8 @@ class Architecture(ABC):
                 )
 
     def packaging(self, parts: int) -> Build:
+        """The constructor of a package, such as V1Switch, that takes so many parts."""
+
         def part(node: ast.Node, scope: Scope) -> object:
             if not isinstance(node, ast.Call):
                 return evaluate(node, scope)
@@ -127,9 +134,11 @@ class Architecture(ABC):
         )
 
     def blocks(self, parts: Sequence[object], where: str) -> list[Block]:
+        """Checks that a package's parts are all parsers or controls."""
         return [expect(part, Block, "a parser or a control, as in Name()", where) for part in parts]
 
     def variable(self, kind: object, name: str) -> Composite:
+        """A new variable of a struct type."""
         struct = expect(kind, types.Struct, "a struct", self.code.where)
         return expect(allocate(self.code, struct, name), Composite, name, self.code.where)
 
@@ -143,6 +152,7 @@ class Architecture(ABC):
         return self.variable(hdr, "hdr"), self.variable(meta, "meta")
 
     def run(self, block: Block, *given: object) -> None:
+        """Inlines one of the pipeline's parsers or controls, with these arguments."""
         node = block.blueprint.node
         parses = isinstance(given[0], Object) and given[0].kind == "packet_in"
         if len(node.parameters) != len(given) or parses != (node.body is None):
@@ -155,6 +165,7 @@ class Architecture(ABC):
         )
 
     def counter(self, node: ast.Instance, scope: Scope) -> Object:
+        """The constructor of a packet counter."""
         length, kind = arguments(node, 2)
         option(kind, scope)
         info = CounterInfo(scope.claim(node), cells(length, scope))
@@ -168,6 +179,7 @@ class Architecture(ABC):
         return Object(node.type.name, {"count": Function(count)})
 
     def add_register(self, info: RegisterInfo, where: str) -> RegisterInfo:
+        """Records a register. A control that is inlined twice declares it twice."""
         if self.code.registers.setdefault(info.name, info) != info:
             raise P4Error(where, f"two registers are called {info.name}")
         return info
@@ -178,6 +190,7 @@ class Architecture(ABC):
         return now
 
     def random_bits(self, width: int) -> ir.Expr:
+        """Draws a random value."""
         draws = [self.code.variable("drawn", min(32, width - n)) for n in range(0, width, 32)]
         for draw in draws:
             self.code.add(ir.Random(draw))
@@ -185,16 +198,18 @@ class Architecture(ABC):
 
 
 def field(struct: Composite, name: str) -> ir.Expr:
+    """The value of a struct's field that is plain bits."""
     return expect(struct.fields[name], Scalar, name, "").bits
 
 
 def egress_of(port: ir.Expr, group: ir.Expr, reflects: ir.Expr) -> ir.Expr:
+    """Packs a port, or else a multicast group, into an egress as `state.GROUP` describes."""
     to_group = ops.concatenate([group, ops.resize(reflects, 16)])
     return ops.choose(ops.binary("!=", group, 0), to_group, ops.resize(port, 32))
 
 
 def option(node: ast.Node, scope: Scope) -> str:
-    """An enum's member. Only the supported ones are declared."""
+    """The name of an enum's member. Only the supported ones are declared."""
     value = evaluate(node, scope)
     if isinstance(value, Scalar) and isinstance(value.type, types.Enum):
         for name, number in value.type.members.items():
@@ -204,18 +219,21 @@ def option(node: ast.Node, scope: Scope) -> str:
 
 
 def cells(node: ast.Node, scope: Scope) -> int:
+    """The size that is given to a register or a counter."""
     if not 0 < (count := constant(node, scope)) <= _MAX_CELLS:
         raise unsupported(node.where, f"a size that is not from 1 to {_MAX_CELLS}")
     return count
 
 
 def type_argument(node: ast.Instance, position: int, scope: Scope) -> types.Type:
+    """One of the types between an instance's angle brackets."""
     if position >= len(node.type.arguments):
         raise P4Error(node.where, f"{node.type.name} needs more type arguments")
     return resolve(node.type.arguments[position], scope)
 
 
 def bits_argument(node: ast.Instance, position: int, scope: Scope) -> types.Bits:
+    """The same, where it must be `bit<n>` or `int<n>`."""
     if not isinstance(kind := type_argument(node, position, scope), types.Bits):
         raise unsupported(node.where, f"{node.type.name} of {kind}")
     return kind
@@ -224,7 +242,7 @@ def bits_argument(node: ast.Instance, position: int, scope: Scope) -> types.Bits
 def index_of(
     value: object, array: RegisterInfo | CounterInfo, extern: ast.Instance, scope: Scope, where: str
 ) -> ir.Expr:
-    """An index has the type that the extern names for it, or else is a bit<32>."""
+    """An index into `array`, of the type that its extern names, or else a `bit<32>`."""
     position = 0 if extern.type.name == "counter" else 1
     named = position < len(extern.type.arguments)
     kind = bits_argument(extern, position, scope) if named else types.Bits(32)

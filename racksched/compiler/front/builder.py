@@ -25,6 +25,11 @@ class IndexUse(NamedTuple):
 
 
 class Builder:
+    """The statements so far, and the tables, registers and counters that they use.
+
+    `where` is the `file:line` that is being lowered, for errors.
+    """
+
     def __init__(self, where: str, unmodelled: Collection[str]) -> None:
         self.where = where
         self.unmodelled = unmodelled  # names that the real architecture declares, and ours lacks
@@ -41,6 +46,7 @@ class Builder:
         self.exited = self.variable("exited", 1)
 
     def step(self) -> None:
+        """Counts a unit of work. Raises a P4Error once the program is too large."""
         self._steps += 1
         if self._steps > _MAX_STEPS:
             raise unsupported(self.where, "a program that is this large once calls are inlined")
@@ -55,10 +61,12 @@ class Builder:
         return name
 
     def variable(self, hint: str, width: int) -> ir.Var:
+        """A new variable, with a name like `hint`."""
         self.step()
         return ir.Var(self.name(hint), width)
 
     def add(self, statement: ir.Statement) -> None:
+        """Appends a statement."""
         self.step()
         for _, header in self.emitted:
             if any(written.header is header for written in ir.writes(statement)):
@@ -66,7 +74,7 @@ class Builder:
         self.body.append(statement)
 
     def assign(self, target: ir.Expr, value: ir.Expr | int) -> None:
-        """`target` is a variable, or some bits of one."""
+        """Appends an assignment to a variable, or to a slice of one."""
         if isinstance(value, int):
             value = ops.const(value, target.width)
         assert target.width == value.width
@@ -84,7 +92,10 @@ class Builder:
         return copy
 
     def bounded(self, value: ir.Expr) -> ir.Expr:
-        """Operands are repeated in some operators' code, which must not grow exponentially."""
+        """The value, in a variable of its own if its expression has grown large.
+
+        Some operators repeat their operands, so a chain of them could otherwise grow exponentially.
+        """
         waiting, seen = [value], 0
         while waiting and seen <= _MAX_EXPRESSION:
             waiting += getattr(waiting.pop(), "operands", ())
@@ -102,7 +113,7 @@ class Builder:
 
     @contextmanager
     def rehearsal(self) -> Iterator[None]:
-        """What is lowered within leaves no trace."""
+        """Checks what is lowered within it, and then throws that away."""
         before = self.exits, self._names.copy(), list(self.emitted)
         with self.aside():
             yield
@@ -110,6 +121,7 @@ class Builder:
 
     @contextmanager
     def block(self, kind: str, name: str, where: str) -> Iterator[None]:
+        """Makes an `ir.Block` of what is added within it."""
         with self.aside() as body:
             yield
         if body:
@@ -131,6 +143,7 @@ class Builder:
 
     @contextmanager
     def when(self, condition: ir.Expr) -> Iterator[None]:
+        """Puts what is added within it under a condition."""
         with self.aside() as body:
             yield
         self.branch([(condition, body)])

@@ -35,6 +35,8 @@ from racksched.compiler.source import P4Error
 
 @dataclass(frozen=True)
 class Argument:
+    """What a call passes for one parameter."""
+
     value: object
     where: str
     initial: object = None  # what an inout argument held, if a later argument could change it
@@ -53,6 +55,7 @@ def ordered(call: ast.Call, parameters: Sequence[ast.Variable]) -> dict[str, ast
 def evaluate_arguments(
     call: ast.Call, parameters: Sequence[ast.Variable], scope: Scope
 ) -> list[Argument]:
+    """Evaluates a call's arguments as they are written, and gives them by parameter."""
     given, found = ordered(call, parameters), {}
     directions = {parameter.name: parameter.kind for parameter in parameters}
     last = max((n for n, node in enumerate(given.values()) if has_effects(node)), default=0)
@@ -131,7 +134,10 @@ def _typed(parameter: ast.Variable, argument: Argument, scope: Scope) -> object:
 
 
 def pass_exit_on(scope: Scope, exits_before: int) -> None:
-    """An `exit` ends each caller too, once its arguments are copied out."""
+    """After a call, leaves the caller too if the callee ran an `exit`.
+
+    `exits_before` is the builder's count of them before the call.
+    """
     if scope.code.exits != exits_before:
         with scope.code.when(scope.code.exited):
             scope.code.add(ir.Leave())
@@ -139,10 +145,13 @@ def pass_exit_on(scope: Scope, exits_before: int) -> None:
 
 @dataclass(frozen=True)
 class Routine(Function):
+    """An action or a function, with the scope in which it was declared."""
+
     declaration: ast.Routine
     home: Scope
 
     def run(self, given: Sequence[Argument], caller: Scope) -> Data | None:
+        """Inlines one call, and gives the result if there is one."""
         node, code = self.declaration, self.home.code
         context = Context("function" if node.result else "action")
         if node.result and node.result.name != "void":
@@ -160,6 +169,8 @@ class Routine(Function):
 
 
 def make_routine(node: ast.Routine, scope: Scope) -> Routine:
+    """Checks an action's or a function's declaration, and gives what its name stands for."""
+
     def call(at: ast.Call, caller: Scope) -> Data | None:
         if not node.result and caller.context.kind not in ("control", "action"):
             raise P4Error(at.where, f"a {caller.context.kind} cannot call an action")

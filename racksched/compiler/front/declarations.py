@@ -28,6 +28,7 @@ _ALLOWED: dict[str, tuple[type, ...]] = {
 
 
 def declare(node: ast.Declaration, scope: Scope) -> None:
+    """Checks a declaration, and defines its name in the scope."""
     scope.code.where = node.where
     if not isinstance(node, _ALLOWED[scope.context.kind]):
         raise P4Error(node.where, f"{node.name} cannot be declared here")
@@ -98,7 +99,7 @@ class Blueprint(Constructor):
 
 @dataclass
 class Block:
-    """An instance of one."""
+    """An instance of a control or a parser. `settings` are its constructor's arguments."""
 
     blueprint: Blueprint
     path: str
@@ -108,6 +109,7 @@ class Block:
     def of(
         cls, blueprint: Blueprint, path: str, at: ast.Call | ast.Instance, scope: Scope
     ) -> "Block":
+        """Instantiates a blueprint as `at` says. `path` prefixes the names of its tables."""
         made, wanted = cls(blueprint, path), blueprint.node.settings
         for setting, node in zip(wanted, arguments(at, len(wanted)), strict=True):
             kind = resolve(setting.type, blueprint.home)
@@ -122,6 +124,7 @@ class Block:
     def run(
         self, given: Sequence[calls.Argument], body: Callable[[Scope], None] | None = None
     ) -> None:
+        """Inlines the block. A parser has no `apply`, so `body` runs its states instead."""
         node = self.blueprint.node
         inner = self.blueprint.home.child(Context("control" if node.body else "parser"), self.path)
         inner.names |= self.settings

@@ -35,6 +35,7 @@ _MAX_STACK = 64
 
 
 def resolve(node: ast.Type, scope: Scope) -> types.Type:
+    """The type that is written."""
     kind: object
     if node.width:
         width = constant(node.width, scope)
@@ -55,16 +56,19 @@ def resolve(node: ast.Type, scope: Scope) -> types.Type:
 
 
 def constant(node: ast.Node, scope: Scope) -> int:
+    """The value of an expression that must be a number known at compile time."""
     if (number := operators.known(evaluate(node, scope))) is None:
         raise P4Error(node.where, "this must be a number that is known at compile time")
     return number
 
 
 def condition(node: ast.Node, scope: Scope) -> ir.Expr:
+    """The value of an expression that must be a bool."""
     return operators.as_bits(evaluate(node, scope), types.BOOL, node.where)
 
 
 def has_effects(node: ast.Node) -> bool:
+    """Whether evaluating it could change a variable."""
     match node:
         case ast.Call(callee=ast.Member(name="isValid", base=header)):
             return has_effects(header)
@@ -78,6 +82,7 @@ def has_effects(node: ast.Node) -> bool:
 
 
 def evaluate_all(nodes: Sequence[ast.Node], scope: Scope) -> list[object]:
+    """Evaluates expressions in order, so that a later one cannot change an earlier value."""
     last = max((n for n, node in enumerate(nodes) if has_effects(node)), default=0)
     return [
         settle(scope.code, evaluate(node, scope)) if n < last else evaluate(node, scope)
@@ -86,6 +91,10 @@ def evaluate_all(nodes: Sequence[ast.Node], scope: Scope) -> list[object]:
 
 
 def evaluate(node: ast.Node, scope: Scope) -> object:
+    """What an expression stands for: one of the things in `values`, or a type.
+
+    Its calls are lowered on the way. Raises a P4Error if it is wrong.
+    """
     scope.code.step()
     match node:
         case ast.Literal(value=bool(truth)):
@@ -200,6 +209,7 @@ class StackOverrun(Exception):
 
 @contextmanager
 def conditionally(where: str) -> Iterator[None]:
+    """Wraps code that may not run, where a stack's overrun is no longer certain."""
     try:
         yield
     except StackOverrun:
@@ -209,6 +219,7 @@ def conditionally(where: str) -> Iterator[None]:
 
 
 def stack_key(stack: Composite) -> ir.Header | None:
+    """What a parser's count of a stack's filled headers is kept under."""
     return getattr(stack.fields["0"], "storage", None)
 
 
@@ -237,12 +248,14 @@ def _index(node: ast.Index, scope: Scope) -> object:
 
 
 def require_writable(target: object, where: str) -> Data:
+    """Gives the target back, or raises a P4Error if it cannot be assigned to."""
     if not (isinstance(target, Scalar | Composite) and target.writable):
         raise P4Error(where, "this cannot be written: it is not a variable, or it is read-only")
     return target
 
 
 def assign(code: Builder, target: object, value: object, where: str) -> None:
+    """Lowers `target = value`, for values of any type."""
     variable = require_writable(target, where)
     source = operators.convert(value, variable.type, where)
     pairs = list(zip(leaves(variable), leaves(source), strict=True))

@@ -1,4 +1,4 @@
-"""Parses types and expressions."""
+"""Parses types and expressions by recursive descent. `parser` builds the rest on this."""
 
 import re
 from collections.abc import Callable
@@ -16,19 +16,27 @@ _NOT_TAKEN = {"varbit", "tuple", "list", "header_union", "value_set", "for", "st
 
 
 class Grammar:
+    """A cursor over tokens. Its methods raise a P4Error at the first one that does not fit.
+
+    `type_names` are those declared so far, which tell a cast from a bracketed expression.
+    """
+
     def __init__(self, tokens: list[Token], type_names: set[str]) -> None:
         self._tokens = tokens
         self._at = 0
         self.type_names = {"bit", "int", "bool", "void", "error", *type_names}
 
     def peek(self, ahead: int = 0) -> Token:
+        """The next token, or a later one, without taking it."""
         return self._tokens[min(self._at + ahead, len(self._tokens) - 1)]
 
     @property
     def where(self) -> str:
+        """The `file:line` of the next token."""
         return self.peek().where
 
     def take(self) -> Token:
+        """Takes the next token, whatever it is."""
         token = self.peek()
         if token.kind == "end":
             raise P4Error(token.where, "the program ends too soon")
@@ -36,18 +44,22 @@ class Grammar:
         return token
 
     def accept(self, text: str) -> bool:
+        """Takes the next token if it is `text`, and says whether it was."""
         found = self.peek().text == text
         self._at += found
         return found
 
     def expect(self, text: str) -> None:
+        """Takes the next token, which must be `text`."""
         if not self.accept(text):
             raise self.unexpected(repr(text))
 
     def unexpected(self, wanted: str) -> P4Error:
+        """The error for finding something other than what is `wanted`."""
         return P4Error(self.where, f"expected {wanted}, not {self.peek().text[:40]!r}")
 
     def word(self) -> str:
+        """Takes a name."""
         if self.peek().text in _NOT_TAKEN:
             raise unsupported(self.where, self.peek().text)
         if self.peek().kind != "name":
@@ -60,6 +72,7 @@ class Grammar:
         return ast.Name(where, dot + self.word())
 
     def listed(self, item: Callable[[], T], end: str) -> list[T]:
+        """Takes items with commas between them, and then `end`."""
         items = []
         while not self.accept(end):
             items.append(item())
@@ -68,15 +81,18 @@ class Grammar:
         return items
 
     def until(self, item: Callable[[], T], end: str = "}") -> list[T]:
+        """Takes items with nothing between them, and then `end`."""
         items = []
         while not self.accept(end):
             items.append(item())
         return items
 
     def text_since(self, start: int) -> str:
+        """The tokens from position `start` up to here, with no spaces."""
         return "".join(token.text for token in self._tokens[start : self._at])
 
     def annotations(self) -> ast.Annotations:
+        """Takes any annotations, and gives the words in each one's brackets."""
         found: ast.Annotations = {}
         while self.accept("@"):
             words = found[self.word()] = []
@@ -101,9 +117,11 @@ class Grammar:
         return argument
 
     def at_type(self, ahead: int = 0) -> bool:
+        """Whether a type begins at the next token, or a later one."""
         return self.peek(ahead).text in self.type_names and self.peek(ahead + 1).text != "."
 
     def type(self) -> ast.Type:
+        """Takes a type."""
         made = ast.Type(self.where, self.word())
         if made.name in ("bit", "int") and self.accept("<"):
             made.width = self._primary()
@@ -116,16 +134,18 @@ class Grammar:
         return made
 
     def operator(self) -> tuple[str, int]:
-        """The next symbol and its tokens. The lexer leaves >> as two, for `a<bit<8>>`."""
+        """The next symbol, and how many tokens it is. `>>` is two, to allow `a<bit<8>>`."""
         first, second = self.peek(), self.peek(1)
         if first.text == ">" and second.text in (">", ">=") and second.offset == first.offset + 1:
             return ">" + second.text, 2
         return first.text, 1
 
     def skip(self, tokens: int) -> None:
+        """Takes so many tokens."""
         self._at += tokens
 
     def expression(self) -> ast.Node:
+        """Takes an expression."""
         condition = self._binary(1)
         if not self.accept("?"):
             return condition
@@ -173,6 +193,7 @@ class Grammar:
                 return node
 
     def arguments(self, end: str) -> tuple[list[ast.Node], list[str]]:
+        """Takes arguments and then `end`. Gives them, and their names if they have any."""
         where, names = self.where, []
 
         def argument() -> ast.Node:
@@ -201,6 +222,7 @@ class Grammar:
         return self.name()
 
     def patterns(self) -> list[ast.Pattern]:
+        """Takes the pattern, or the bracketed patterns, of a select case or an entry."""
         start = self._at
         if self.peek().text == "(" and not self.at_type(1):
             self.take()

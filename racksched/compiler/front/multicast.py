@@ -1,4 +1,7 @@
-"""A back end sends one frame to all of a group, so an egress may not tell its copies apart."""
+"""Checks that a multicast program is one that the back ends can run.
+
+They send one frame to all of a group, so the egress may not treat its copies differently.
+"""
 
 from racksched.compiler import ir
 from racksched.compiler.source import unsupported
@@ -7,6 +10,7 @@ DROP_PORT = 511  # the `egress_spec` that v1model's mark_to_drop sets
 
 
 def is_ever_set(variable: ir.Expr, body: ir.Body) -> bool:
+    """Whether any statement may give the variable a value other than 0."""
     zero = ir.Const(0, variable.width)
     writers = (each for each in ir.walk(body) if variable in ir.writes(each))
     return any(getattr(each, "value", None) != zero for each in writers)
@@ -15,7 +19,7 @@ def is_ever_set(variable: ir.Expr, body: ir.Body) -> bool:
 def check_copies_are_alike(
     egress: ir.Body, ingress_port: ir.Expr, egress_port: ir.Expr, spec: ir.Expr, group: ir.Expr
 ) -> None:
-    """All that it may do with `egress_port` is to drop the copy for the ingress port."""
+    """Raises a P4Error unless the egress uses its port only to drop the sender's copy."""
 
     def uses_port(value: ir.Expr) -> bool:
         return any(each is egress_port for each in ir.variables(value))

@@ -1,4 +1,8 @@
-"""The typing and the meaning of P4's operators and casts."""
+"""The types and the meanings of P4's operators and casts.
+
+Signed values are reduced to unsigned operations here, so the IR has no signs. Each function raises
+a P4Error at `where` for operands that P4 does not allow.
+"""
 
 import operator
 from collections.abc import Callable
@@ -35,20 +39,21 @@ _ON_INTEGERS: dict[str, Callable[[int, int], int]] = {
 
 
 def sized(kind: types.Bits, where: str) -> types.Bits:
+    """Gives the type back, if its width is one that we support."""
     if not 0 < kind.width <= types.MAX_WIDTH:
         raise unsupported(where, f"a width that is not from 1 to {types.MAX_WIDTH}")
     return kind
 
 
 def plain(value: object) -> object:
-    """An enum that has an underlying type may stand for it."""
+    """An enum's value as its underlying type, if it has one. Anything else is unchanged."""
     if isinstance(value, Scalar) and isinstance(value.type, types.Enum) and value.type.underlying:
         return Scalar(value.type.underlying, value.bits)
     return value
 
 
 def known(value: object) -> int | None:
-    """The value of a number that is known at compile time."""
+    """The value of a number that is known at compile time, or else None."""
     value = plain(value)
     if isinstance(value, Scalar) and isinstance(value.type, types.Bits):
         if not isinstance(value.bits, ir.Const):
@@ -59,7 +64,7 @@ def known(value: object) -> int | None:
 
 
 def convert(value: object, kind: types.Type, where: str) -> Data:
-    """What P4 does without being asked."""
+    """The value as `kind`, by the conversions that P4 makes without a cast."""
     if isinstance(value, Scalar | Composite) and value.type == kind:
         return value
     if isinstance(bare := plain(value), Scalar) and bare.type == kind:
@@ -82,10 +87,12 @@ def convert(value: object, kind: types.Type, where: str) -> Data:
 
 
 def as_bits(value: object, kind: types.ScalarType, where: str) -> ir.Expr:
+    """The IR's expression for the value, once it is converted to a scalar type."""
     return next(leaves(convert(value, kind, where)))
 
 
 def select(condition: ir.Expr, chosen: Data, otherwise: Data) -> Data:
+    """Chooses, field by field, between two values of one type."""
     if isinstance(chosen, Scalar):
         assert isinstance(otherwise, Scalar)
         return Scalar(chosen.type, ops.choose(condition, chosen.bits, otherwise.bits))
@@ -98,6 +105,7 @@ def select(condition: ir.Expr, chosen: Data, otherwise: Data) -> Data:
 
 
 def conditional(condition: ir.Expr, chosen: object, otherwise: object, where: str) -> object:
+    """`condition ? chosen : otherwise`, whose arms may not have a type yet."""
     if any(isinstance(each, Scalar | Composite) for each in (chosen, otherwise)):
         return select(condition, *unify("?:", chosen, otherwise, where))
     if isinstance(condition, ir.Const):
@@ -106,6 +114,7 @@ def conditional(condition: ir.Expr, chosen: object, otherwise: object, where: st
 
 
 def cast(value: object, kind: types.Type, where: str) -> object:
+    """`(kind) value`."""
     if isinstance(value, Choice):
         arms = (cast(each, kind, where) for each in (value.chosen, value.otherwise))
         return conditional(value.condition, next(arms), next(arms), where)
@@ -134,6 +143,7 @@ def cast(value: object, kind: types.Type, where: str) -> object:
 
 
 def unify(symbol: str, left: object, right: object, where: str) -> tuple[Data, Data]:
+    """Converts the two operands of `symbol` to one type."""
     if getattr(left, "type", None) != getattr(right, "type", None):
         left, right = plain(left), plain(right)
     typed = [each.type for each in (left, right) if isinstance(each, Scalar | Composite)]
@@ -150,6 +160,7 @@ def _numeric(symbol: str, value: object, where: str) -> tuple[types.Bits, ir.Exp
 
 
 def unary(symbol: str, value: object, where: str) -> object:
+    """`!`, `~`, `-` or `+` of one operand."""
     if symbol == "!":
         return boolean(ops.negate(as_bits(value, types.BOOL, where)))
     if isinstance(value, Number) and symbol != "~":
@@ -161,6 +172,7 @@ def unary(symbol: str, value: object, where: str) -> object:
 
 
 def binary(symbol: str, left: object, right: object, where: str) -> object:
+    """Any operator of two operands but `&&` and `||`, which may skip their second."""
     if symbol in ("<<", ">>"):
         return _shift(symbol, left, right, where)
     if isinstance(left, Number) and isinstance(right, Number):
@@ -252,6 +264,7 @@ def _equal(left: Data, right: Data) -> ir.Expr:
 
 
 def take_slice(value: object, high: int, low: int, where: str) -> Scalar:
+    """`value[high:low]`, which can be assigned to if the value can."""
     if isinstance(value, Number) and 0 <= low <= high < types.MAX_WIDTH:
         return unsigned(ops.const(value.value >> low, high - low + 1))
     kind, bits = _numeric("a slice", value, where)

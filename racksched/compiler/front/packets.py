@@ -57,6 +57,7 @@ class Frame:
         self.prefix: ir.Expr = ir.Const(0, 0)
 
     def packet_in(self) -> Object:
+        """The `packet_in` that a parser is given, at the start of the frame."""
         self._code.assign(self.consumed, 0)
         self._code.assign(self.error, 0)
         methods = {"extract": self._extract, "lookahead": self._lookahead, "advance": self._advance}
@@ -133,6 +134,7 @@ class Frame:
         self._move(scope, bits // 8)
 
     def verify(self, call: ast.Call, scope: Scope) -> None:
+        """Lowers `verify(condition, error)`."""
         test, error = arguments(call, 2)
         if scope.context.kind != "parser":
             raise P4Error(call.where, "only a parser can verify")
@@ -143,6 +145,7 @@ class Frame:
             self._code.add(ir.Leave())
 
     def run_states(self, name: ast.Name, scope: Scope, depth: int = 0) -> None:
+        """Inlines a parser state, and within it each state that it can lead to."""
         if name.text in ("accept", "reject"):
             return
         state = expect(scope.lookup(name.text, name.where), ast.State, "a state", name.where)
@@ -179,6 +182,8 @@ class Frame:
 
 
 def packet_out(code: Builder) -> Object:
+    """The `packet_out` that a deparser is given."""
+
     def emit(call: ast.Call, scope: Scope) -> None:
         value = evaluate(arguments(call, 1)[0], scope)
         for header in _emitted(expect(value, Composite, "headers", call.where), call.where):

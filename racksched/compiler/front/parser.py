@@ -1,4 +1,4 @@
-"""Parses statements and declarations."""
+"""Parses statements and declarations, and so a whole program, into the tree of `syntax`."""
 
 from racksched.compiler import syntax as ast
 from racksched.compiler.front.grammar import Grammar
@@ -8,7 +8,10 @@ _COMPOUND = {f"{symbol}=" for symbol in ("+", "-", "*", "&", "|", "^", "<<", ">>
 
 
 class Parser(Grammar):
+    """Parses a program's tokens. Raises a P4Error at the first that does not fit."""
+
     def program(self) -> list[ast.Declaration]:
+        """Takes all the tokens, and gives the top-level declarations."""
         declarations = []
         while self.peek().kind != "end":
             if self.peek().kind == "include" or self.peek().text == ";":

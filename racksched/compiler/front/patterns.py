@@ -1,4 +1,4 @@
-"""The patterns of select cases and constant entries."""
+"""Turns the patterns of select cases and constant entries into conditions."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,7 @@ from racksched.compiler.state import Match
 
 
 def for_each_key(patterns: list[ast.Pattern], keys: int, where: str) -> list[ast.Pattern]:
+    """One pattern for each key. A lone `_` or `default` stands for all of them."""
     if not patterns or [each.form for each in patterns] == ["_"]:
         return [ast.Pattern(where, "_", [])] * keys
     if len(patterns) != keys:
@@ -21,6 +22,7 @@ def for_each_key(patterns: list[ast.Pattern], keys: int, where: str) -> list[ast
 
 
 def match_of(pattern: ast.Pattern, key: Scalar, scope: Scope) -> Match:
+    """What a key must be to match a pattern, whose values must be constants."""
     values = []
     for operand in pattern.operands:
         value = evaluate(operand, scope)
@@ -45,6 +47,7 @@ def _sign_bit(key: Scalar) -> int:
 
 
 def matches(keys: Sequence[Scalar], wanted: Sequence[Match]) -> ir.Expr:
+    """The condition that every key matches."""
     tests = []
     for key, match in zip(keys, wanted, strict=True):
         if match.low != match.high:

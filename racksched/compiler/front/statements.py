@@ -1,4 +1,4 @@
-"""Lowers statements."""
+"""Lowers P4's statements to the IR's."""
 
 from contextlib import ExitStack
 
@@ -34,6 +34,7 @@ _MAX_SHARD_BITS = 12
 
 
 def lower(node: ast.Node, scope: Scope) -> None:
+    """Adds a statement's code to the scope's builder. Raises a P4Error if it is wrong."""
     code = scope.code
     code.where = node.where
     match node:
@@ -81,6 +82,7 @@ def _shard(node: ast.Block, scope: Scope) -> ir.Expr | None:
 
 
 def constant_of(kind: types.Type, node: ast.Node, scope: Scope) -> object:
+    """The value, as `kind`, of an expression that must be known at compile time."""
     if kind == types.INTEGER:
         return Number(constant(node, scope))
     value = operators.convert(evaluate(node, scope), kind, node.where)
@@ -90,6 +92,7 @@ def constant_of(kind: types.Type, node: ast.Node, scope: Scope) -> object:
 
 
 def declare_variable(node: ast.Variable, scope: Scope) -> None:
+    """Declares a variable or a constant. A variable with no initial value is 0."""
     kind = resolve(node.type, scope)
     if node.kind == "const" and node.value:
         scope.define(node, constant_of(kind, node.value, scope))
@@ -199,6 +202,7 @@ def _return(node: ast.Return, scope: Scope) -> None:
 
 
 def always_returns(node: ast.Node | None) -> bool:
+    """Whether every path through a statement ends in a `return`."""
     match node:
         case ast.Block():
             return any(map(always_returns, node.statements))

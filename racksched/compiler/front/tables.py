@@ -1,4 +1,8 @@
-"""Lowers match-action tables."""
+"""Lowers match-action tables.
+
+Applying one becomes an `ir.Lookup`, or plain conditions if its entries are constant, and then an
+`if` that runs the chosen action.
+"""
 
 import re
 from dataclasses import dataclass
@@ -49,6 +53,8 @@ def _shape(node: ast.Node) -> str:
 
 
 class Table:
+    """A table's declaration, checked. Raises a P4Error if it is wrong or not supported."""
+
     def __init__(self, node: ast.Table, scope: Scope) -> None:
         self._node, self._scope = node, scope.frozen()
         self._actions = [self._action(call, annotations) for call, annotations in node.actions]
@@ -82,6 +88,7 @@ class Table:
         )
 
     def as_object(self) -> Object:
+        """What the table's name stands for: something with an `apply`."""
         return Object("a table", {"apply": Function(self._apply)})
 
     def _keys(self) -> list[Scalar]:

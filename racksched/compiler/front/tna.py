@@ -44,6 +44,8 @@ _NO_PORT = 511
 
 
 class Tna(Architecture):
+    """Lowers a program for a Tofino or a Tofino 2, with the externs that the templates use."""
+
     package = "Switch"
     prelude = """
         header ingress_intrinsic_metadata_t {
@@ -76,6 +78,7 @@ class Tna(Architecture):
         self._resubmits = False
 
     def constructors(self) -> dict[str, Build]:
+        """The TNA externs that are modelled."""
         return {
             "Pipeline": self.packaging(6),
             "Switch": self.packaging(1),
@@ -90,9 +93,11 @@ class Tna(Architecture):
         }
 
     def functions(self) -> dict[str, Lower]:
+        """`min` and `max`."""
         return {"min": self._extreme("<"), "max": self._extreme(">")}
 
     def assemble(self, main: Sequence[object], where: str) -> None:
+        """Runs the ingress, and runs it once more for a packet that is resubmitted."""
         code = self.code
         pipe = expect(main[0], Object, "a Pipeline", where)
         if pipe.kind != "Pipeline":

@@ -1,4 +1,4 @@
-"""P4's types."""
+"""P4's types, as the front end checks them. A struct or an enum type equals only itself."""
 
 from dataclasses import dataclass, field
 
@@ -7,6 +7,8 @@ MAX_WIDTH = 2048
 
 @dataclass(frozen=True)
 class Bits:
+    """`bit<width>`, or `int<width>` if it is signed."""
+
     width: int
     signed: bool = False
 
@@ -16,6 +18,8 @@ class Bits:
 
 @dataclass(frozen=True)
 class Bool:
+    """`bool`, which is one bit in the IR."""
+
     width = 1
 
     def __str__(self) -> str:
@@ -24,7 +28,7 @@ class Bool:
 
 @dataclass(frozen=True)
 class Integer:
-    """Of any size, and known at compile time."""
+    """`int`, which has any size and is known at compile time."""
 
     def __str__(self) -> str:
         return "int"
@@ -32,12 +36,15 @@ class Integer:
 
 @dataclass(eq=False)
 class Enum:
+    """An enum, or `error`, with each member's number."""
+
     name: str
     underlying: Bits | None
     members: dict[str, int] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
+        """Of its values in the IR."""
         return self.underlying.width if self.underlying else 32
 
     def __str__(self) -> str:
@@ -46,6 +53,8 @@ class Enum:
 
 @dataclass(eq=False)
 class Struct:
+    """A struct or a header. `field_lists` has each field's `@field_list` numbers."""
+
     name: str
     is_header: bool
     fields: dict[str, "Type"]
@@ -57,11 +66,14 @@ class Struct:
 
 @dataclass(frozen=True)
 class Stack:
+    """A header stack."""
+
     element: Struct
     length: int
 
     @property
     def fields(self) -> dict[str, "Type"]:
+        """Its elements, as if it were a struct with fields named 0, 1 and so on."""
         return {str(index): self.element for index in range(self.length)}
 
     def __str__(self) -> str:

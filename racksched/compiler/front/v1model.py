@@ -26,6 +26,7 @@ from racksched.compiler.front.expressions import (
     has_effects,
     require_writable,
 )
+from racksched.compiler.front.multicast import DROP_PORT
 from racksched.compiler.front.values import (
     Composite,
     Data,
@@ -43,12 +44,13 @@ from racksched.compiler.front.values import (
 from racksched.compiler.source import P4Error, unsupported
 from racksched.compiler.state import RegisterInfo
 
-DROP_PORT = 511
 _REPLICATED, _RESUBMITTED = 5, 6  # BMv2's instance_type
-_NO_LIST = 0x100
+_NO_LIST = 0x100  # in place of a field list's number, while no resubmit has been asked for
 
 
 class V1Model(Architecture):
+    """Lowers a program for v1model."""
+
     package = "V1Switch"
     prelude = """
         struct standard_metadata_t {
@@ -73,9 +75,11 @@ class V1Model(Architecture):
         self._resubmits: set[int] = set()
 
     def constructors(self) -> dict[str, Build]:
+        """The package, counters and registers."""
         return {"V1Switch": self.packaging(6), "counter": self.counter, "register": self._register}
 
     def functions(self) -> dict[str, Lower]:
+        """The extern functions that are modelled."""
         return {
             "hash": self._hash,
             "mark_to_drop": self._mark_to_drop,
@@ -86,6 +90,7 @@ class V1Model(Architecture):
         }
 
     def assemble(self, main: Sequence[object], where: str) -> None:
+        """Runs the ingress, once more if it resubmits, and then the egress."""
         code, std = self.code, self._std
         *first_half, egress, checksum, deparser = self.blocks(main, where)
         hdr, meta = self.user_structs(first_half[0])

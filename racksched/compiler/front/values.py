@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Scalar:
+    """Bits, a bool or an enum. If it is `writable`, it is a variable or a slice of one."""
+
     type: types.ScalarType
     bits: ir.Expr
     writable: bool = False
@@ -24,7 +26,7 @@ class Scalar:
 
 @dataclass(frozen=True)
 class Number:
-    """An `int`."""
+    """An `int`, which has no width until it is used."""
 
     value: int
 
@@ -62,16 +64,22 @@ Data = Scalar | Composite
 
 @dataclass(frozen=True)
 class Function:
+    """Something that can be called. `lower` takes the call and the caller's scope."""
+
     lower: Callable[[ast.Call, "Scope"], object]
 
 
 @dataclass(frozen=True)
 class Constructor:
+    """A type that can be instantiated. `build` takes the instance's declaration."""
+
     build: Callable[[ast.Instance, "Scope"], object]
 
 
 @dataclass(frozen=True)
 class Object:
+    """An instance of an extern, a table or a control. `state` is for its architecture's use."""
+
     kind: str
     members: Mapping[str, object]
     state: Any = None
@@ -96,6 +104,8 @@ class Context:
 
 
 class Scope:
+    """The names that are visible at one place, and the builder that code there is added to."""
+
     def __init__(self, code: Builder, parent: "Scope | None" = None) -> None:
         self.code = code
         self.parent = parent
@@ -105,23 +115,26 @@ class Scope:
         self.names: dict[str, object] = {}
 
     def child(self, context: Context | None = None, path: str | None = None) -> "Scope":
+        """A scope inside this one, with the same context and path unless they are given."""
         made = Scope(self.code, self)
         made.context, made.path = context or self.context, self.path if path is None else path
         return made
 
     def frozen(self) -> "Scope":
-        """Sees only what is declared by now, which rules out recursion."""
+        """A copy that sees only what is declared by now, which rules out recursion."""
         made = Scope(self.code, self.parent)
         made.root, made.path, made.context = self.root, self.path, self.context
         made.names = dict(self.names)
         return made
 
     def define(self, declaration: ast.Declaration, value: object) -> None:
+        """Gives a declared name its meaning. Raises a P4Error if it has one here already."""
         if declaration.name in self.names:
             raise P4Error(declaration.where, f"{declaration.name} is declared twice")
         self.names[declaration.name] = value
 
     def lookup(self, name: str, where: str) -> object:
+        """What a name stands for. Raises a P4Error, with a likely spelling, if nothing."""
         scope: Scope | None = self.root if name.startswith(".") else self
         known: list[str] = []
         while scope:
@@ -140,7 +153,7 @@ class Scope:
         return name[1:] if name.startswith(".") else f"{self.path}.{name}".lstrip(".")
 
     def claim(self, declaration: ast.Declaration) -> str:
-        """Its qualified name, which nothing else may have."""
+        """The declaration's qualified name. Raises a P4Error if something else has that name."""
         name = self.qualified(declaration)
         if self.code.owners.setdefault(name, declaration) is not declaration:
             raise P4Error(declaration.where, f"two things are called {name}")
@@ -148,6 +161,7 @@ class Scope:
 
 
 def describe(value: object) -> str:
+    """What an error calls the value's type."""
     if isinstance(value, Scalar | Composite):
         return str(value.type)
     if isinstance(value, Object):
@@ -157,21 +171,24 @@ def describe(value: object) -> str:
 
 
 def expect(value: object, kind: type[T], wanted: str, where: str) -> T:
+    """Gives the value back if it is a `kind`, or raises a P4Error that says what was `wanted`."""
     if not isinstance(value, kind):
         raise P4Error(where, f"expected {wanted}, not {describe(value)}")
     return value
 
 
 def boolean(bits: ir.Expr) -> Scalar:
+    """One bit, as a P4 bool."""
     return Scalar(types.BOOL, bits)
 
 
 def unsigned(bits: ir.Expr) -> Scalar:
+    """Some bits, as a P4 `bit<n>`."""
     return Scalar(types.Bits(bits.width), bits)
 
 
 def leaves(value: Data) -> Iterator[ir.Expr]:
-    """Every part of it, validity included."""
+    """The IR's expression for every part of a value, with each header's validity."""
     if isinstance(value, Scalar):
         yield value.bits
         return
@@ -182,6 +199,7 @@ def leaves(value: Data) -> Iterator[ir.Expr]:
 
 
 def headers(value: Data) -> Iterator[Composite]:
+    """The headers that a value holds, or the value itself if it is one."""
     if isinstance(value, Composite):
         if value.valid:
             yield value
@@ -191,7 +209,7 @@ def headers(value: Data) -> Iterator[Composite]:
 
 
 def transform(value: Data, change: Callable[[ir.Expr], ir.Expr]) -> Data:
-    """A value, not a variable, of the same type."""
+    """A value of the same type, with `change` applied to each part. It is not a variable."""
     if isinstance(value, Scalar):
         return Scalar(value.type, change(value.bits))
     fields = {name: transform(each, change) for name, each in value.fields.items()}
@@ -199,6 +217,7 @@ def transform(value: Data, change: Callable[[ir.Expr], ir.Expr]) -> Data:
 
 
 def read_only(value: Data) -> Data:
+    """The same value, which can no longer be assigned to."""
     if isinstance(value, Scalar):
         return replace(value, writable=False)
     fields = {name: read_only(each) for name, each in value.fields.items()}
@@ -218,7 +237,7 @@ def settle(code: Builder, value: object) -> object:
 
 
 def allocate(code: Builder, kind: types.Type, name: str, within: ir.Header | None = None) -> Data:
-    """A variable, which is yet to be written."""
+    """A new variable, which is yet to be written. It lies `within` a header if one is given."""
     if isinstance(kind, types.ScalarType):
         if within is None:
             return Scalar(kind, code.variable(name, kind.width), True)
@@ -239,7 +258,7 @@ def allocate(code: Builder, kind: types.Type, name: str, within: ir.Header | Non
 
 
 def clear(code: Builder, variable: Data) -> Data:
-    """P4 leaves a new variable's bits unspecified. Here they are 0, on every back end."""
+    """Sets a variable to 0. P4 leaves a new one unspecified, but our back ends must agree."""
     if isinstance(variable, Scalar):
         code.assign(variable.bits, 0)
     elif variable.storage and variable.valid:
@@ -252,6 +271,7 @@ def clear(code: Builder, variable: Data) -> Data:
 
 
 def arguments(node: ast.Call | ast.Instance, *counts: int) -> list[ast.Node]:
+    """A call's arguments. Raises a P4Error unless their number is one of `counts`."""
     if len(node.arguments) not in counts:
         wanted = " or ".join(map(str, counts))
         raise P4Error(node.where, f"this takes {wanted} arguments, not {len(node.arguments)}")
