@@ -1,10 +1,13 @@
 """A testbed follows the rack file's arrivals, speeds, link delays and events."""
 
+import re
+
 import pytest
 
-from racksched import load_rack
+from racksched import load_rack, simulate
 from racksched.testbed.run import RunOptions, run_rack
-from tests.support.tools import faults, needs_testbed
+from tests.experiments.test_walkthroughs import notebook_cells
+from tests.support.tools import ROOT, faults, needs_testbed, needs_xdp
 
 pytestmark = needs_testbed
 # At this scale, 100 µs is 0.1 s, beside which a busy machine's delays are small.
@@ -65,3 +68,21 @@ def test_servers_slow_stall_leave_and_join_at_their_times(endpoints):
     assert on(rows, "s3", 0, 1000) and not on(rows, "s3", 2000)
     assert on(rows, "s4", 4000) and not on(rows, "s4", 0, 2000)
     assert any("last event" in warning for warning in figures["warnings"])
+
+
+@pytest.mark.full
+@pytest.mark.alone
+@needs_xdp
+def test_xdp_ranks_the_notebooks_policies_as_the_simulator_does(tmp_path):
+    [text] = re.findall(r'write_text\("""(.*?)"""', "".join(notebook_cells()), re.S)
+    (quickest := tmp_path / "quickest.p4.j2").write_text(text)
+    simulated, emulated = {}, {}
+    for policy in (quickest, "power-of-k", "random"):
+        rack = load_rack(ROOT / "examples/bursts.yaml", policy=policy)
+        simulated[rack.policy] = simulate(rack, requests=200_000).p99_us
+        # A mean of 5 ms, beside which the machine's stalls are small, and about 25 bursts.
+        figures = run_rack(rack, RunOptions("xdp", 12, time_scale=100)).figures
+        emulated[rack.policy] = figures["p99_us"] / figures["time_scale"]
+    print(f"p99 in µs, simulated: {simulated}, and on XDP: {emulated}")
+    assert sorted(emulated, key=emulated.get) == sorted(simulated, key=simulated.get)
+    assert min(emulated, key=emulated.get) == "quickest"
