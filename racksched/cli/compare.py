@@ -100,7 +100,7 @@ def _print_tables(result: "Comparison", rack: str, standings: "dict[str, Standin
     limits = " and ".join(map(str, result.slos)) or f"p99 is within {first.limit_us:.1f} µs"
     repeats = f"; means of {result.seeds} seeds" if result.seeds > 1 else ""
     print_table(
-        f"Simulated: {rack}; the highest load whose {limits}{repeats}",
+        f"Simulated: {rack}; the highest load at which {limits}{repeats}",
         ("policy", "max load", "95% interval", "of the ideal", "requests/s", "hand-backs", "runs"),
         [
             (

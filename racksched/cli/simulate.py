@@ -102,7 +102,7 @@ def _print_max_load(result: "Simulation") -> None:
         return
     limits = " and ".join(map(str, result.slos)) or f"p99 stays within {result.limit_us:.1f} µs"
     if not result.max_load:
-        print(f"Max load 0.000: there is no load at which {limits}")
+        print(f"Max load 0.000: the search found no load at which {limits}")
         print(f"An idle rack's p99 is {result.idle_p99_us:.1f} µs.\n")
         return
     print(f"Max load {result.max_load:.3f}: {limits}")

@@ -19,6 +19,7 @@ NAMES = (
     "queues",
     "model",
     "simulator",
+    "replay",
     "least_outstanding",
     "scenarios",
     "max_loads",

@@ -27,6 +27,7 @@ def test_the_notebooks_policy_beats_power_of_k_and_is_drawn(tmp_path, monkeypatc
         exec(cell, names)
     comparison = names["comparison"]
     assert comparison.ranking == ["quickest", "power-of-k", "random"]
+    assert comparison.policies["power-of-k"].max_load > 0
     assert comparison.policies["quickest"].tied_with == ()
     assert (tmp_path / "bursts.pdf").read_bytes().startswith(b"%PDF")
     assert len({point.p99_us for point in names["tuning"].points}) == 3
