@@ -204,7 +204,7 @@ class Client:
                 f"a payload of {len(payload)} bytes is too long for this path's MTU; "
                 f"send at most {caller.limit(header.service, now)}"
             )
-        self._wakeup.by(caller.timers.next_time())
+        self._wakeup.by(call.due)
         try:
             return await result
         except asyncio.CancelledError:

@@ -7,8 +7,8 @@ tests/ends/test_traces.py expects the same packets from both.
 """
 
 import random
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from racksched.client.answer import Answer
@@ -39,14 +39,15 @@ class Call:
 
     number: int = 0
     deadline: float = 0.0
-    pieces: list[bytes] = field(default_factory=list)
+    due: float = 0.0  # when its timer is set for
+    pieces: Sequence[bytes] = ()
     packets_sent: int = 0
     attempts: int = 0  # retries so far
     waits: Iterator[float] | None = None
     prompt_until: float = 0.0  # an answer before this time is owed to the last retry
     asked: bool = False  # it has asked for a receipt, and had none since
     held: int | None = None  # a bit for each packet that a recent receipt named
-    answer: Answer = field(default_factory=Answer)
+    answer: Answer | None = None  # only for a reply of several packets
 
     def next_attempt(self) -> Header:
         """Return the header for a new retry. Servers of any release echo its number."""
@@ -92,7 +93,9 @@ class Caller:
 
     def start(self, call: Call, now: float) -> bool:
         """Send a call's request. Return False, with nothing sent, if it is over the limit."""
-        if not self._cut(call, call.at_least, now):
+        if call.at_least == 1 and len(call.payload) <= tuning.ALWAYS_FITS:
+            call.pieces = (call.payload,)  # the usual case, for which `_cut` is slow
+        elif not self._cut(call, call.at_least, now):
             return False
         self._started += 1
         call.number, call.deadline = self._started, now + call.timeout
@@ -123,7 +126,12 @@ class Caller:
             return
         if header.status == _RECEIPT:
             self._take_receipt(call, piece, now)
-        elif (payload := call.answer.take(header, piece)) is not None:
+            return
+        payload: bytes | None = piece
+        if call.answer or header.packet_count > 1:
+            call.answer = call.answer or Answer()
+            payload = call.answer.take(header, piece)
+        if payload is not None:
             # Only an answer from a handler shows that the rack is coping.
             if header.status in _FROM_A_HANDLER:
                 self._budget.answered(now < call.prompt_until)
@@ -163,7 +171,8 @@ class Caller:
         return True
 
     def _wake_after(self, call: Call, seconds: float, now: float) -> None:
-        self.timers.set(call.number, call, min(now + seconds, call.deadline))
+        call.due = min(now + seconds, call.deadline)
+        self.timers.set(call.number, call, call.due)
 
     def _end(self, call: Call, status: int, payload: bytes) -> None:
         del self.calls[call.header.request_id, call.header.step_index]
@@ -178,16 +187,16 @@ class Caller:
 
     def _send_first_copies(self, call: Call, now: float) -> None:
         """Send the packets that have not been sent yet or, if they are spaced out, the next one."""
-        header = call.header
-        for index in range(call.packets_sent, len(call.pieces)):
-            header.type = _LATER if index or header.step_index else _FIRST
-            header.packet_index = index
+        header, wait = call.header, self._retry
+        while call.packets_sent < header.packet_count:
+            header.packet_index = call.packets_sent
+            header.type = _LATER if header.packet_index or header.step_index else _FIRST
             self._send(call, header, now)
             call.packets_sent += 1
-            if call.packet_gap:
+            if call.packet_gap and call.packets_sent < header.packet_count:
+                wait = call.packet_gap
                 break
-        all_sent = call.packets_sent == len(call.pieces)
-        self._wake_after(call, self._retry if all_sent else call.packet_gap, now)
+        self._wake_after(call, wait, now)
 
     def _send_retry(self, call: Call, now: float) -> None:
         self.retries += 1
@@ -199,7 +208,7 @@ class Caller:
             call.packets_sent = len(call.pieces)
             call.held = None if call.held is None else 0
         attempt = call.next_attempt()
-        if missing := call.answer.before_retry():
+        if call.answer and (missing := call.answer.before_retry()):
             self._ask_for_rest_of_reply(call, attempt, missing, now)
         else:
             # A long request first only asks what is missing. An older server sends no receipt, so

@@ -87,6 +87,7 @@ class Agent:
             stack.callback(path.close)
             self._engine = self._make_engine(path)
             self._open_endpoints(transport, open_socket, stack)
+            self._runner.open()
             stack.callback(self._drop_everything)
             self._tick()
             while not (self._asked_to_leave and self._leave()):

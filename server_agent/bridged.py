@@ -57,6 +57,7 @@ class BridgedAgent:
             self._server = server
             self._bridge = Bridge(self._settings, server)
             stack.callback(self._bridge.close)
+            self._runner.open()
             stack.callback(self._drop_everything)
             for descriptor in set(server.sockets[: len(self._rack.services)]) - {-1}:
                 loop.add_reader(descriptor, self._poll)

@@ -88,6 +88,10 @@ class Runner:
         self._limits = [wire.PACKET_PAYLOAD * max_packets(each.protocol) for each in rack.services]
         self._turns: dict[Hashable, _Turn] = {}
 
+    def open(self) -> None:
+        """Get ready to run handlers on the running event loop."""
+        self._loop = asyncio.get_running_loop()  # kept, since looking it up makes a system call
+
     def request(self, about: Sequence[int], payload: bytes, turn: _Turn | None = None) -> Request:
         """Make a `Request` `about` a service, queue, client ID, request ID, step and steps."""
         service, queue, client_id, request_id, step, steps = about
@@ -109,11 +113,11 @@ class Runner:
         turn = _Turn(self._scheduler, job, self._handlers.get(service, no_handler))
         self._turns[job] = turn
         run = self._run(turn, self.request(about, payload, turn), self._limits[service])
-        turn.task = asyncio.get_running_loop().create_task(run)
+        turn.task = self._loop.create_task(run)
 
     def preempted(self, job: Hashable) -> None:
         """Make a job's handler wait in its checkpoint."""
-        self._turns[job].resumed = asyncio.get_running_loop().create_future()
+        self._turns[job].resumed = self._loop.create_future()
 
     def resumed(self, job: Hashable) -> None:
         """Let a job's handler go on from its checkpoint."""

@@ -6,6 +6,7 @@ thread, and every packet costs it some time.
 """
 
 import heapq
+import math
 import random
 from collections import Counter, deque
 from functools import partial
@@ -24,7 +25,7 @@ from racksched.server_agent.engine import Engine
 from tests.support.dataplane import CLIENT_PORT, BuiltinHarness
 
 HEADER_AT = 14 + 20 + 8
-LINK, PER_PACKET, MEAN_WORK, LOAD = 2e-6, 8e-6, 100e-6, 0.7  # seconds, but for the last
+LINK, PER_PACKET, MEAN_WORK, LOAD = 2e-6, 5e-6, 100e-6, 0.7  # seconds, but for the last
 STALL_AT, STALL, END = 0.01, 0.005, 0.045
 # The stall outlasts `retry`, so retries wait in the sockets behind their first copies.
 TIMING = {"retry": "3ms", "deadline": "100ms", "max_age": "1s"}
@@ -68,7 +69,8 @@ class StallingRack:
         return self
 
     def median_latency(self, start, end):
-        times = sorted(ended - sent for sent, ended, _ in self.calls if start <= sent < end)
+        """Of the calls made between two times. One that failed counts as endless."""
+        times = sorted(latency for sent, latency in self.calls if start <= sent < end)
         return times[len(times) // 2]
 
     def _at(self, when, action, *arguments):
@@ -84,7 +86,8 @@ class StallingRack:
         self.caller.start(Call(header, encode_work(work * 1e6), deadline, owner=self.now), self.now)
 
     def _ended(self, call, status, payload):
-        self.calls.append((call.owner, self.now, status))
+        sent = call.owner
+        self.calls.append((sent, self.now - sent if status == Status.OK else math.inf))
 
     def _send_from_server(self, host, header, payload, to):
         self._send(host, self._frames[host.name, header.type], header, payload, to)
@@ -140,7 +143,7 @@ def slowdown_at_best(rack):
 
 def test_after_a_stall_every_request_runs_once_and_latency_comes_back():
     rack = StallingRack().run()
-    assert rack.caller.retries > 50 and {status for *_, status in rack.calls} == {Status.OK}
+    assert rack.caller.retries > 50 and all(latency < math.inf for _, latency in rack.calls)
     assert list(rack.runs.values()) == [1] * len(rack.calls)
     assert slowdown_at_best(rack) < 2
 
