@@ -33,11 +33,13 @@ class Clock:
 class Harness:
     """Subclasses supply `outputs(frame, port)`, which gives each copy as (port, frame)."""
 
-    def __init__(self, rack, device):
+    def __init__(self, rack, device, replace_program=True):
         self.rack = rack
         self.device = device
         self.clock = Clock()
-        self.controller = Controller(rack, device, replace_program=True, clock=self.clock)
+        self.controller = Controller(
+            rack, device, replace_program=replace_program, clock=self.clock
+        )
         for service in rack.services:
             bind_port(service.l4_port)
 
@@ -46,6 +48,10 @@ class Harness:
         outputs = self.outputs(frame, port)
         assert len(outputs) < 2, "it was flooded"
         return outputs[0] if outputs else None
+
+    def visible(self, outputs):
+        """Those of some switch's outputs that this harness could see."""
+        return outputs
 
     def send(self, packet, host):
         """The port and the packet that come out, or None."""
@@ -169,6 +175,12 @@ class Bench:
 
         return wait_for(attempt)
 
+    def receive(self, timeout):
+        """The next frame that the switch sends, with its port, or None."""
+        ready, _, _ = select.select(list(self.sockets.values()), [], [], timeout)
+        ports = (port for port, raw in self.sockets.items() if raw in ready)
+        return next(((port, receive_frame(self.sockets[port])) for port in ports), None)
+
     def close(self):
         self.process.stop()
         for raw in self.sockets.values():
@@ -179,15 +191,13 @@ class WiredHarness(Harness):
     MARKER = "203.0.113.77"
 
     def __init__(self, rack, bench, device):
-        self._sockets = bench.sockets
+        self._sockets, self._receive = bench.sockets, bench.receive
         super().__init__(rack, device)
         question = ARP(psrc=self.MARKER, hwsrc="02:00:00:00:00:99", pdst=rack.services[0].address)
         self._marker = bytes(Ether(src=question.hwsrc, dst="ff:ff:ff:ff:ff:ff") / question)
 
-    def _receive(self, timeout):
-        ready, _, _ = select.select(list(self._sockets.values()), [], [], timeout)
-        ports = (port for port, raw in self._sockets.items() if raw in ready)
-        return next(((port, receive_frame(self._sockets[port])) for port in ports), None)
+    def visible(self, outputs):
+        return [(port, frame) for port, frame in outputs if port in self._sockets]
 
     def transmit(self, frame, port):
         self._sockets[port].send(frame)

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import pytest
 from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.l2 import Ether
+
+from tests.support.tools import BMV2, XDP
 
 ROUTER_MAC, HOST_MAC = "02:00:00:00:aa:01", "02:00:00:00:aa:02"
 FAR_CLIENT = "198.51.100.7"
@@ -13,6 +16,10 @@ HOST = {
     "servers": [{"address": f"192.0.2.{number}"} for number in (11, 12)],
     "clients": 1,
 }
+DEPLOYMENTS = {"top-of-rack": {}, "host": HOST}
+DNS = {"name": "dns", "speaks": "dns"}
+WEB = {"name": "web", "speaks": "tcp", "l4_port": 80}
+ON_SOFTWARE = pytest.mark.parametrize("make_switch", ["v1model", XDP, BMV2], indirect=True)
 
 
 def dns_message(id, is_response=False):
@@ -47,6 +54,10 @@ class Stock:
         self.address = FAR_CLIENT if self.rack.on_host else self.client.address
         self.client_mac = ROUTER_MAC if self.rack.on_host else self.client.mac
         self.switch_mac = HOST_MAC if self.rack.on_host else self.rack.switch.mac
+
+    @staticmethod
+    def servers(count):
+        return [{"address": f"192.0.2.{11 + number}"} for number in range(count)]
 
     def frame(self, layers, address=None):
         """From the client to the service."""
@@ -90,6 +101,9 @@ class Stock:
         assert_checksums_are_right(packet)
         return packet
 
+    def each_back(self, arrival, frames):
+        return [self.send_back(arrival, frame) for frame in frames]
+
     def answer(self, arrival, payload=None):
         seen = arrival.packet[UDP]
         payload = payload or dns_message(int.from_bytes(bytes(seen.payload)[:2]), True)
@@ -110,6 +124,10 @@ class Stock:
     def counts(self):
         servers = self.harness.controller.status()["servers"]
         return {each["name"]: each["outstanding"][self.service.name] for each in servers}
+
+    def results(self, server):
+        servers = self.harness.controller.status()["servers"]
+        return next(each["results"] for each in servers if each["name"] == server)
 
     def total(self):
         return sum(self.counts().values())
