@@ -28,6 +28,8 @@ class Capabilities:
     checksums_in_parser: bool
     # The switch stores a cookie by which a controller recognises the loaded program.
     keeps_cookie: bool
+    # Metadata starts at 0 for each packet, without the parser's help.
+    clears_metadata: bool
     # A packet goes on unharmed if the parser finds its payload too short.
     reads_payloads: bool
 
@@ -42,6 +44,7 @@ V1MODEL = Capabilities(
     resubmits_in_header=False,
     checksums_in_parser=False,
     keeps_cookie=True,
+    clears_metadata=True,
     reads_payloads=True,
 )
 TNA = Capabilities(
@@ -54,6 +57,7 @@ TNA = Capabilities(
     resubmits_in_header=True,
     checksums_in_parser=True,
     keeps_cookie=False,
+    clears_metadata=False,
     reads_payloads=False,
 )
 

@@ -58,6 +58,9 @@ ENTRY_FIELDS = (
     Field("unanswered", 8, "on a host, copies of the request that have had no reply"),
 )
 FLOW_CLASS_BITS = 5
+# The most of a stock service's latest requests that can be counted. It is the same in every
+# program, so that a running switch can hand its counts to the next one.
+WINDOW_BITS = 14
 STOCK_TAG = 0x80  # with the flow class, the top byte of a stock entry's owner
 # In a control packet's `value`: READ_SLOT is to clear ACTIVE, or RECLAIM is to disregard it.
 CLEAR_ACTIVE = 1

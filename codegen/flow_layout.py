@@ -82,8 +82,7 @@ class FlowLayout:
         self.has_dns = any(service.speaks == "dns" for service in self.stock)
         self.class_count = max(self.classes, default=0) + 1
         self.count_cells = self.class_count << SERVER_BITS
-        self.window_size = plan.window_size
-        self.window_bits = bits_for(plan.window_size)
+        self.window_cells = self.class_count << contract.WINDOW_BITS
 
         self.pieces = self._cut_payload()
         self.with_ids = [self._reader(service) for service in self.stock if service.request_id]

@@ -7,9 +7,8 @@ templates lay those out as text. This module ties the three together.
 import hashlib
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from posixpath import basename
 from typing import Any
 
 import jinja2
@@ -17,6 +16,7 @@ import jinja2
 from racksched.codegen import contract
 from racksched.codegen.capabilities import capabilities_of
 from racksched.codegen.custom import check_custom_select, render_custom_select
+from racksched.codegen.embed import prefixed
 from racksched.codegen.flow_layout import FlowLayout, slices
 from racksched.codegen.layout import Layout
 from racksched.codegen.limits import check_fits, chip_of
@@ -25,7 +25,7 @@ from racksched.codegen.packet_names import COPIED_FIELDS, packet_names
 from racksched.codegen.plan import Plan, plan_for, template_of
 from racksched.codegen.policy_names import is_reply, names_for, with_needs
 from racksched.codegen.policy_needs import Choice
-from racksched.codegen.steps import steps_of, supporting_files
+from racksched.codegen.steps import steps_of, templates_of
 from racksched.model.rack import Rack
 from racksched.protocol import wire
 
@@ -53,7 +53,7 @@ class Program:
 
 def generate(rack: Rack, target: str = "v1model") -> Program:
     """Make the rack's program. Raises InputError if the target cannot run it."""
-    plan = plan_for(rack)
+    plan = plan_for(rack, target)
     check_fits(rack, plan, target)
     return render(rack, plan, target)
 
@@ -65,7 +65,13 @@ def render(rack: Rack, plan: Plan, target: str) -> Program:
     files = {name: _indent(text) for name, text in texts.items()}
     if path := template_of(rack):
         files["pick.p4"] = custom
-        check_custom_select(path, files, ENTRY_FILE)
+        if plan.embedded:
+            # Half a program cannot be compiled, so the policy is checked in a whole one.
+            render(rack, replace(plan, embedded=False, switch_mac=rack.switch.mac), target)
+        else:
+            check_custom_select(path, files, ENTRY_FILE)
+    if plan.embedded:
+        files = prefixed(files)
     files = {name: signed(text) for name, text in files.items()}
     return Program(target, plan, files, _fingerprint(plan, custom), chip_of(rack, target))
 
@@ -97,17 +103,14 @@ def render_templates(
     fingerprint = _fingerprint(plan, custom)
     context |= {"picks": bool(custom) and not plan.user_policy, "fingerprint": fingerprint}
 
-    sources = {f"{part}.p4": f"{part}.p4.j2" for part in ("headers", "parser", "racksched")}
-    sources |= {f"{step.file}.p4": f"{step.template or step.file}.p4.j2" for step in steps}
-    sources |= {f"{basename(part)}.p4": f"{part}.p4.j2" for part in supporting_files(plan)}
-    sources["pipeline.p4"] = f"{capabilities.folder}/pipeline.p4.j2"
+    sources = templates_of(plan, capabilities)
     return {name: template(source).render(context) for name, source in sources.items()}, custom
 
 
 def _fingerprint(plan: Plan, custom: str) -> str:
     identity = repr((contract.REVISION, plan, custom))
-    if plan.flows:
-        identity += repr(plan.flows)
+    if plan.flows or plan.datagrams or plan.embedded:
+        identity += repr((plan.flows, plan.datagrams, plan.embedded))
     return hashlib.sha256(identity.encode()).hexdigest()[:16]
 
 

@@ -151,7 +151,7 @@ class Level:
 
 @dataclass(frozen=True)
 class Transport:
-    """UDP or TCP, with its IP protocol number and the ports of RackSched's services on it."""
+    """UDP or TCP, with its IP protocol number and the ports that the parser looks for."""
 
     name: str
     number: int
@@ -165,28 +165,27 @@ _OWN_PROTOCOL_CONSTANTS = ("REPORT", "FORGED", "HEARTBEAT", "REFUSED", "EXPIRED"
 def _unused_constants(plan: Plan, capabilities: Capabilities) -> set[str]:
     """The members of our enumerations that this program must not declare, since p4c would warn."""
     reads = capabilities.reads_registers_by_packet
-    stock = plan.flows.stock if plan.flows else ()
-    stock_transports = {each for service in stock for each in service.transports}
     is_used = {
         "HAND_BACK": plan.hand_backs,
         "HANDED_BACK": plan.hand_backs,
         "RESUBMITTED": plan.resubmits,
         "FILTERED": plan.bridges,
         "RELAYED": capabilities.has_pipes,
-        "ADD": plan.proactive,
-        "SUBTRACT": plan.proactive,
+        "ADD": plan.counts_in_second_pass,
+        "SUBTRACT": plan.counts_in_second_pass,
         "RECOUNT": plan.levels,
         "SET_FREE": plan.levels,
         "SCAN": reads,
         "READ_SLOT": reads,
         "READ_LOAD": reads and (plan.load_copies or plan.levels),
-        "UNROUTABLE": not plan.on_host,
-        "REJECTED": not plan.on_host,
+        "UNROUTABLE": plan.routes,
+        "REJECTED": plan.routes,
     }
     is_used |= dict.fromkeys(_STOCK_CONSTANTS, plan.has_stock)
     is_used |= dict.fromkeys(("UNMATCHED", "NO_PORT"), plan.on_host)
     is_used |= dict.fromkeys(_OWN_PROTOCOL_CONSTANTS, plan.own_protocol)
-    is_used["LATER"] = plan.own_protocol or "tcp" in stock_transports
+    is_used["LATER"] = plan.own_protocol or plan.carries("tcp")
+    is_used["RETRY"] = is_used["FAILED"] = not plan.datagrams
     return {name for name, used in is_used.items() if not used}
 
 
@@ -208,14 +207,13 @@ class Layout:
         self.copies = range(1, plan.load_copies + 1)
         self.levels = [Level(bit, plan) for bit in range(plan.levels)]
         # On a Tofino, what a resubmit carries must be as wide as the field that it is copied from.
-        self.carried_type = "candidate_t" if plan.proactive else "count_t"
+        self.carried_type = "candidate_t" if plan.counts_in_second_pass else "count_t"
         self.stages = [Stage(*each) for each in enumerate(plan.stage_sizes, 1)]
         self.bucket_hash = KeyHash("hash_bucket", "meta.bucket", "row_t", plan.row_bits, 0)
-        stock = plan.flows.stock if plan.flows else ()
         self.transports = [
-            Transport(name, contract.IP_PROTOCOLS[name], ports)
-            for name, ports in (("udp", plan.udp_ports), ("tcp", plan.tcp_ports))
-            if ports or any(name in service.transports for service in stock)
+            Transport(name, number, plan.parsed_ports(name))
+            for name, number in contract.IP_PROTOCOLS.items()
+            if plan.carries(name)
         ]
         self.transport_names = [each.name for each in self.transports]
         self.event_bits = bits_for(len(plan.events))

@@ -30,6 +30,8 @@ def _depth(plan: Plan) -> int:
     big_tables = 2 if plan.groups * plan.buckets > _ROWS // 2 else 0
     # A hand-back's count joins the choice only once the last comparison has been made.
     choosing += plan.hand_backs
+    # Only after the ReqTable is it known whether a stock packet must go round again.
+    choosing += bool(plan.datagrams and plan.load_copies)
     deeper = max(len(plan.stage_sizes) - 3, 0)
     # The ReqTable's keys are looked up while the tree is walked.
     deeper = max(deeper - choosing, 0) if plan.levels else deeper
@@ -47,14 +49,6 @@ def check_fits(rack: Rack, plan: Plan, target: str) -> None:
     """Raise InputError, with the way out, if the plan is too large for the target."""
     if target == "v1model":
         return
-    if rack.on_host:
-        raise rack.error("deployment", f"a host runs the program in Linux, not on a {target}")
-    if rack.stock_services:
-        raise rack.error(
-            "services",
-            f"{rack.stock_services[0].name} speaks {rack.stock_services[0].speaks}, and a packet "
-            f"of that uses a register twice, which a {target} forbids; use --target v1model or xdp",
-        )
     if plan.stage_sizes[0] > (most := _STAGE_SLOTS[target]):
         raise rack.error(
             "req_table",
@@ -69,7 +63,7 @@ def check_fits(rack: Rack, plan: Plan, target: str) -> None:
             "use fewer services or localities",
         )
     stages = len(plan.stage_sizes)
-    room = _SERVER_FIELDS[target] - stages - plan.hinted - 2 * plan.proactive
+    room = _SERVER_FIELDS[target] - stages - plan.hinted - 2 * plan.counts_in_second_pass
     if plan.candidates > room:
         key, way_out = "k", f"choose k <= {room}"
         if plan.policy == "shortest":

@@ -7,6 +7,7 @@ annotations need the same list.
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from racksched.codegen.capabilities import capabilities_of
 from racksched.codegen.layout import Layout
 from racksched.codegen.packet_names import COPIED_FIELDS
 from racksched.codegen.plan import Plan
@@ -31,6 +32,8 @@ class Variable:
 def metadata_for(plan: Plan, layout: Layout, target: str) -> list[Variable]:
     """The fields that the plan's program needs on `target`."""
     own = _v1model(plan) if target == "v1model" else _tna(plan, layout)
+    if plan.embedded:
+        own = _embedded(layout, target)
     affinity = _flows(plan, layout) if plan.keeps_flows else _affinity(plan, layout)
     return [*_scheduling(plan, layout), *_policy_inputs(plan, layout), *affinity, *own]
 
@@ -120,6 +123,9 @@ def _flows(plan: Plan, layout: Layout) -> Iterator[Variable]:
 
 
 def _affinity(plan: Plan, layout: Layout) -> Iterator[Variable]:
+    if plan.datagrams:
+        yield Variable("bit<2>", "direction", "")
+        yield Variable("bit<32>", "request_id", "the client's port, and the request's ID")
     yield Variable("bit<32>", "owner", "the client ID, as a slot holds it", is_whole_word=True)
     yield Variable("bit<1>", "settled", "an earlier ReqTable stage holds this request")
     for stage in layout.stages:
@@ -149,3 +155,14 @@ def _tna(plan: Plan, layout: Layout) -> Iterator[Variable]:
     yield Variable("bool", "update_ipv4", "which checksums the deparser mends")
     for transport in layout.transports:
         yield Variable("bool", f"update_{transport.name}", "")
+
+
+def _embedded(layout: Layout, target: str) -> Iterator[Variable]:
+    yield Variable("port_t", "server_port", "the chosen server's, by the rack file")
+    yield Variable("mac_t", "server_mac", "")
+    yield Variable("address_t", "inverted_source", "as the packet came, for the L4 checksum")
+    yield Variable("address_t", "inverted_destination", "")
+    if capabilities_of(target).checksums_in_parser:
+        yield Variable("bit<16>", "inverted_checksum", "")
+        for transport in layout.transports:
+            yield Variable("bool", f"update_{transport.name}", "the deparser mends its checksum")

@@ -31,7 +31,10 @@ def packet_names(plan: Plan) -> PacketNames:
     """The names that suit the plan's program."""
     if plan.flows is None:
         names = (*COPIED_FIELDS, "client_id", "request_id")
-        return PacketNames(**{name: f"hdr.racksched.{name}" for name in names})
+        fields = {name: f"hdr.racksched.{name}" for name in names}
+        if plan.datagrams:
+            fields |= {"client_id": "meta.owner[CLIENT_BITS]", "request_id": "meta.request_id"}
+        return PacketNames(**fields)
     return PacketNames(
         **{name: f"meta.{name}" for name in COPIED_FIELDS},
         client_id="meta.owner[CLIENT_BITS]",

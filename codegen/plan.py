@@ -4,11 +4,14 @@ A plan does not depend on which servers are members, so membership changes need 
 """
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from racksched.base.textfile import read_text
+from racksched.codegen.capabilities import capabilities_of
 from racksched.codegen.contract import Event
+from racksched.codegen.datagram_plan import DATAGRAM_CANDIDATES, DatagramPlan, datagram_plan_for
+from racksched.codegen.embed import check_embeddable
 from racksched.codegen.flow_plan import FlowPlan, flow_plan_for
 from racksched.codegen.policy_needs import PolicyNeeds
 from racksched.model.rack import BASELINES, POLICIES, Rack
@@ -20,7 +23,6 @@ _MAX_TOKENS = 1 << 17
 MAX_SHORTEST = 32
 # Under least-outstanding, a stock request compares every server, or this many of a larger rack.
 MAX_STOCK_CANDIDATES = 16
-_MAX_WINDOW_PER_SERVER, _MAX_WINDOW = 256, 1 << 15
 MAX_TEMPLATE_BYTES = 1 << 16
 # Round-robin has room for this many rounds, so that a server can sit some of them out.
 ROUNDS = 10
@@ -68,6 +70,19 @@ class Plan:
     switch_mac: str
     # Left out of the repr, from which fingerprints are made, so that other programs keep theirs.
     flows: FlowPlan | None = field(default=None, repr=False)
+    datagrams: DatagramPlan | None = field(default=None, repr=False)
+    embedded: bool = field(default=False, repr=False)  # it is part of somebody else's program
+
+    @property
+    def routes(self) -> bool:
+        """Whether the program routes and answers ARP, which a kernel or another program may do."""
+        return not (self.on_host or self.embedded)
+
+    @property
+    def counts_in_second_pass(self) -> bool:
+        """Whether the switch itself raises and lowers the LoadTable's loads, by resubmitting."""
+        return self.proactive or bool(self.datagrams and self.load_copies)
+
     # What the user's own policy reads. `policy_names.with_needs` fills it in, for `render`.
     needs: PolicyNeeds = field(default=PolicyNeeds(), repr=False)
 
@@ -78,13 +93,24 @@ class Plan:
 
     @property
     def has_stock(self) -> bool:
-        """Whether any service speaks DNS, plain UDP or TCP."""
+        """Whether the program has flows for services that speak DNS, plain UDP or TCP."""
         return bool(self.flows and self.flows.stock)
 
     @property
     def on_host(self) -> bool:
         """Whether the program shares a host's interface, and translates both addresses."""
         return bool(self.flows and self.flows.translated_ports)
+
+    def parsed_ports(self, transport: str) -> tuple[int, ...]:
+        """The UDP or TCP ports for which the parser goes on into the payload."""
+        if self.datagrams:
+            return self.datagrams.l4_ports if transport == "udp" or self.datagrams.is_dns else ()
+        return self.udp_ports if transport == "udp" else self.tcp_ports
+
+    def carries(self, transport: str) -> bool:
+        """Whether any service uses UDP, or TCP."""
+        stock = self.flows.stock if self.flows else ()
+        return bool(self.parsed_ports(transport)) or any(transport in s.transports for s in stock)
 
     @property
     def own_protocol(self) -> bool:
@@ -110,11 +136,6 @@ class Plan:
     def scan_sizes(self) -> tuple[int, ...]:
         """The sizes of the ReqTable's stages, as control packets number them."""
         return (self.slots,) if self.keeps_flows else self.stage_sizes
-
-    @property
-    def window_size(self) -> int:
-        """The most of a stock service's latest requests that can be counted."""
-        return min(1 << bits_for(_MAX_WINDOW_PER_SERVER * self.capacity), _MAX_WINDOW)
 
     @property
     def events(self) -> list[Event]:
@@ -143,7 +164,7 @@ class Plan:
     @property
     def resubmits(self) -> bool:
         """Whether some packets pass through the ingress twice."""
-        return self.proactive or bool(self.levels)
+        return self.counts_in_second_pass or bool(self.levels)
 
     @property
     def buckets(self) -> int:
@@ -196,8 +217,8 @@ def _defines_policy(rack: Rack) -> bool:
     return True
 
 
-def plan_for(rack: Rack) -> Plan:
-    """Plan the rack's program. Raises InputError if no switch could run its policy."""
+def plan_for(rack: Rack, target: str = "v1model") -> Plan:
+    """Plan the rack's program. Raises InputError if `target` cannot run it."""
     if rack.policy in BASELINES:
         raise rack.error(
             "policy",
@@ -209,7 +230,30 @@ def plan_for(rack: Rack) -> Plan:
             f"shortest keeps a LoadTable for each server, so it takes {MAX_SHORTEST} at most, "
             "spares included; use power-of-k",
         )
-    return unchecked_plan(rack)
+    if rack.switch.embedded:
+        check_embeddable(rack)
+        return replace(unchecked_plan(rack), embedded=True, ordinary=False, switch_mac="")
+    if capabilities_of(target).revisits_registers:
+        return unchecked_plan(rack)
+    if rack.on_host:
+        raise rack.error("deployment", f"a host runs the program in Linux, not on a {target}")
+    return _plan_for_datagrams(rack, target) if rack.stock_services else unchecked_plan(rack)
+
+
+def _plan_for_datagrams(rack: Rack, target: str) -> Plan:
+    datagrams = datagram_plan_for(rack, target)
+    plan = unchecked_plan(rack)
+    candidates = plan.candidates
+    if rack.policy == "least-outstanding":
+        candidates = min(candidates, DATAGRAM_CANDIDATES)
+    return replace(
+        plan,
+        flows=None,
+        datagrams=datagrams,
+        candidates=candidates,
+        load_copies=candidates if plan.compares_counts else 0,
+        queues=1,
+    )
 
 
 def unchecked_plan(rack: Rack) -> Plan:

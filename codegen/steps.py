@@ -6,6 +6,7 @@ Each step becomes one line of the top-level `apply`, and one file of the generat
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from racksched.codegen.capabilities import Capabilities
 from racksched.codegen.plan import Plan
 
 
@@ -38,7 +39,12 @@ _TALLY = Step("tally", "count what each server is given, and what it answers")
 
 def steps_of(plan: Plan) -> Iterator[Step]:
     """The steps of the plan's program, in the order that a packet meets them."""
-    yield Step("classify", "which group, which queue, which packet type", does_io=True)
+    yield Step(
+        "classify",
+        "which group, which queue, which packet type",
+        does_io=True,
+        template="datagrams/classify" if plan.datagrams else None,
+    )
     if plan.levels:
         yield Step(
             "tree",
@@ -50,12 +56,19 @@ def steps_of(plan: Plan) -> Iterator[Step]:
         yield from _choosing(plan)
         yield from _flows(plan)
         return
-    # These come early, where they take a Tofino no stage of their own.
-    yield from _ordinary_traffic(plan)
+    if plan.routes:
+        # These come early, where they take a Tofino no stage of their own.
+        yield from _ordinary_traffic(plan)
     yield from _choosing(plan)
     yield Step("req_table", _REMEMBERING)
     yield _TALLY
-    yield Step("forward", _FORWARDING, does_io=True)
+    if plan.datagrams and plan.load_copies:
+        purpose = "go round again, to change a count"
+        yield Step("recount", purpose, does_io=True, template="datagrams/recount")
+    if plan.embedded:
+        yield Step("forward", "rewrite addresses", does_io=True, template="embedded/forward")
+    else:
+        yield Step("forward", _FORWARDING, does_io=True)
 
 
 def _ordinary_traffic(plan: Plan) -> Iterator[Step]:
@@ -65,9 +78,9 @@ def _ordinary_traffic(plan: Plan) -> Iterator[Step]:
 
 
 def _choosing(plan: Plan) -> Iterator[Step]:
-    if plan.load_copies:
+    if plan.load_copies and plan.own_protocol:
         yield Step("load_table", "a reply reports load; a first packet samples it")
-    elif plan.compares_counts:
+    elif plan.compares_counts or plan.load_copies:
         yield Step("load_table", "a first packet gets candidates, with their counts")
     elif plan.candidates:
         yield Step("load_table", "a first packet gets a candidate")
@@ -102,9 +115,18 @@ def _flows(plan: Plan) -> Iterator[Step]:
     yield Step("rewrite", "set the ports, and what an ICMP error quotes", template="flows/rewrite")
 
 
-def supporting_files(plan: Plan) -> Iterator[str]:
-    """The templates of controls that a step uses, and that have files of their own."""
+def templates_of(plan: Plan, capabilities: Capabilities) -> dict[str, str]:
+    """Each file of the program, with the template that makes it."""
+    if plan.embedded:
+        paths = ["headers", "embedded/parser", "embedded/racksched"]
+        if not capabilities.clears_metadata:
+            paths.append("embedded/clear")
+    else:
+        paths = ["headers", "parser", "racksched", f"{capabilities.folder}/pipeline"]
     if plan.has_stock:
-        yield from ("flows/classify_stock", "flows/outstanding", "flows/progress")
+        paths += ["flows/classify_stock", "flows/outstanding", "flows/progress"]
     if plan.on_host:
-        yield "flows/translations"
+        paths.append("flows/translations")
+    templates = {path.rpartition("/")[2]: path for path in paths}
+    templates |= {step.file: step.template or step.file for step in steps_of(plan)}
+    return {f"{name}.p4": f"{path}.p4.j2" for name, path in templates.items()}

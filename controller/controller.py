@@ -140,6 +140,12 @@ class Controller:
                 if member.id in membership.members and membership.has_part_in(group.id, member.id)
             ]
         by_service: dict[int, dict[str, int]] = {member.id: {} for member in members}
+        plan = self.program.plan
+        if plan.datagrams and plan.load_copies:
+            # A Tofino keeps one count for all of a server's services, as its load.
+            for member, (load,) in zip(members, self._loads(members), strict=True):
+                names = (rack.groups[g].name for g in member.groups if not rack.groups[g].locality)
+                by_service[member.id] = dict.fromkeys(names, load or 0)
         for (group, server), count in read_outstanding(rack, self.registers, pairs).items():
             by_service[server][rack.groups[group].name] = count
         return by_service

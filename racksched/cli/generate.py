@@ -1,6 +1,7 @@
 """`racksched generate`: writes a rack's P4 program to a folder."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 from racksched.cli.advice import advise_on_policy
@@ -22,6 +23,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="lay it out as a p4lang/tutorials exercise, with topology and table entries",
     )
     parser.add_argument(
+        "--embed",
+        action="store_true",
+        help="write the scheduler alone, for a switch program of your own to include",
+    )
+    parser.add_argument(
         "--force", action="store_true", help="replace files there that RackSched did not write"
     )
 
@@ -29,6 +35,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Generate the program and write it. Returns the exit status."""
     rack = rack_from(args)
+    if args.embed:
+        if args.tutorials or args.target == "xdp":
+            raise InputError("--embed makes P4 to include; leave out --tutorials and --target xdp")
+        rack = replace(rack, switch=replace(rack.switch, embedded=True))
     program = generate(rack, rack.switch.target)
     files, target = program.files, args.target or program.target
     if args.tutorials:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from racksched.errors import InputError, quoted
 from racksched.model.rack import DEFAULT_L4_PORT, MAX_SERVERS, Rack, ServerHost, Service
@@ -256,10 +257,11 @@ def _probe(values: Values, speaks: str) -> Probe:
     if kind == "bytes" and speaks != "tcp" and "send" not in values:
         raise values.error("kind", "a UDP server answers only when asked; add `send:`")
     field_of = {"query": "name", "http": "path"}
-    fields = {field_of.get(key, key): value for key, value in values.items()}
+    fields: dict[str, Any] = {field_of.get(key, key): value for key, value in values.items()}
     if "query" in values:
         fields.setdefault("type", "A")
-    return Probe(**fields | {"kind": kind})
+    fields["kind"] = kind
+    return Probe(**fields)
 
 
 def check_stock_services(rack: Rack) -> None:

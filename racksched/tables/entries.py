@@ -12,6 +12,7 @@ from racksched.codegen.contract import Entries, Key
 from racksched.codegen.plan import Plan
 from racksched.model.rack import Group, Rack
 from racksched.protocol import wire
+from racksched.tables.datagrams import datagram_entries
 from racksched.tables.membership import Member, Membership, State
 from racksched.tables.ports import Ports, software_ports
 from racksched.tables.rows import (
@@ -42,6 +43,9 @@ _TIGHT = (
     "classify.stock.reply",
     "classify.stock.probe_reply",
     "direct.listeners",
+    "classify.request",
+    "classify.reply",
+    "classify.probe_reply",
 )
 
 
@@ -53,9 +57,9 @@ def table_names(plan: Plan, target: str) -> list[str]:
     stock_preparing, stock_admitting = stock_table_names(plan)
     is_present = {
         "classify.control_port": True,
-        "answer.arp": not plan.on_host,
+        "answer.arp": plan.routes,
         "bridge.macs": plan.bridges,
-        "forward.route": not plan.on_host,
+        "forward.route": plan.routes,
         "forward.deliver": True,
         **dict.fromkeys(tree_tables(plan), True),
         "classify.tree_port": bool(plan.levels),
@@ -129,6 +133,8 @@ def tables_for(
     tables |= _choices(rack, plan, membership, installed)
     if plan.has_stock:
         tables |= stock_entries(rack, plan, membership, ports)
+    if plan.datagrams:
+        tables |= datagram_entries(rack, plan, membership, ports)
     return {name: tables[name] for name in table_names(plan, target)}
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping
 from ipaddress import IPv4Address
 
-from racksched.codegen.contract import IP_PROTOCOLS, Entries
+from racksched.codegen.contract import IP_PROTOCOLS, WINDOW_BITS, Entries
 from racksched.codegen.flow_plan import flow_class
 from racksched.codegen.plan import Plan
 from racksched.model.rack import Group, Rack
@@ -22,6 +22,8 @@ _USUAL_MAX_COST, _MAX_COST = 32, 255
 
 def stock_table_names(plan: Plan) -> tuple[list[str], list[str]]:
     """The tables that must be filled before a server gets requests, and those that admit them."""
+    if plan.datagrams:
+        return ["classify.probe_reply", "classify.reply"], ["classify.request"]
     if not plan.has_stock:
         return [], []
     before = ["rewrite.server_port", "req_table.counts.costs", "classify.stock.reply"]
@@ -61,16 +63,16 @@ def request_costs(workers: Collection[int]) -> dict[int, int]:
     return {count: max(1, round(dearest * fewest / count)) for count in workers}
 
 
-def window_size(plan: Plan, workers: int) -> int:
+def window_size(workers: int) -> int:
     """How many of a service's latest requests are counted: a power of two."""
     wanted = max(_WINDOW_PER_WORKER * workers, _MIN_WINDOW)
-    return min(1 << (wanted - 1).bit_length(), plan.window_size)
+    return min(1 << (wanted - 1).bit_length(), 1 << WINDOW_BITS)
 
 
 def stock_entries(
     rack: Rack, plan: Plan, membership: Membership, ports: Ports
 ) -> dict[str, Entries]:
-    """The entries of every table that `stock_table_names` can name."""
+    """The entries of the tables in templates/flows/."""
     requests: Entries = {}
     replies: Entries = {}
     listeners: Entries = {}
@@ -94,7 +96,7 @@ def stock_entries(
         costs |= {(group.id, m.id): ("set_cost", (cost_of[workers[m.id]],)) for m in members}
 
         pool = [plan.pool(group.id, 0)] if plan.hinted else []
-        choosing = [window_size(plan, sum(counts)) - 1, *pool]
+        choosing = [window_size(sum(counts)) - 1, *pool]
         if plan.round_robin:
             weights = stock_weights(rack, membership, group.id, membership.shares)
             cycle = weighted_cycle(weights, plan.rows)

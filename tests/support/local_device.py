@@ -13,6 +13,8 @@ from racksched.tables.ports import software_ports
 
 
 class LocalDevice:
+    prefix = PROGRAM_PREFIX
+
     def __init__(self, target="v1model", random_bits=None):
         self.target = target
         self.pipeline = None
@@ -63,7 +65,7 @@ class LocalDevice:
         pass
 
     def _table(self, name):
-        table = self.pipeline.state.tables[PROGRAM_PREFIX + name]
+        table = self.pipeline.state.tables[self.prefix + name]
         return table, [action.name.rpartition(".")[2] for action in table.info.actions]
 
     def read_table(self, name):
@@ -84,7 +86,7 @@ class LocalDevice:
             self.after_write()
 
     def read_counter(self, name):
-        return list(self.pipeline.state.counters[PROGRAM_PREFIX + name])
+        return list(self.pipeline.state.counters[self.prefix + name])
 
     def outputs(self, frame, port):
         return self.pipeline.outputs(frame, port)
@@ -93,7 +95,7 @@ class LocalDevice:
         return self.pipeline.process(frame, self.ports.cpu)[1]
 
     def _read_register(self, name, indexes):
-        columns = self.pipeline.state.registers[PROGRAM_PREFIX + name].columns
+        columns = self.pipeline.state.registers[self.prefix + name].columns
         return {f: [cells[n] for n in indexes or range(len(cells))] for f, cells in columns.items()}
 
     def registers(self, program):

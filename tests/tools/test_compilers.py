@@ -16,6 +16,8 @@ from racksched.controller.connect import build_for_bmv2, build_for_builtin
 from racksched.model.rack import POLICIES
 from racksched.switches.p4info import KINDS, outline
 from racksched.switches.pipeline import Pipeline
+from tests.support.embedded import RACK_FILE, router_with_scheduler
+from tests.support.stock import DNS, HOST, WEB
 from tests.support.tools import ROOT, needs_p4c, needs_tofino, racksched, racksched_json
 
 CHIPS = ("tofino", "tofino2")
@@ -33,6 +35,19 @@ FEATURES = {
     "policy file": {"policy": str(ROOT / "examples/last-idle.p4.j2")},
     "no bridging": {"switch": {"bridging": False}},
     "custom": {"custom_select": ROOT / "examples/threshold.p4.j2"},
+}
+UDP = {"name": "udp", "speaks": "udp", "l4_port": 123}
+FLOWS = {
+    "every protocol": {"services": [DNS, WEB, UDP, {"name": "own"}]},
+    "dns on a host": HOST | {"services": [DNS]},
+    "tcp by hash": {"services": [WEB], "policy": "hash"},
+    "udp in turn on a host": HOST | {"services": [UDP], "policy": "round-robin"},
+    "hand-backs on a host": HOST | {"policy": "idle-first"},
+    "policy file": {"services": [DNS], "policy": str(ROOT / "examples/last-idle.p4.j2")},
+}
+DATAGRAMS = {
+    "dns": {"services": [DNS]},
+    "udp in turn": {"services": [UDP], "policy": "round-robin"},
 }
 CHIP_POLICIES = {
     "power-of-2": {},
@@ -103,6 +118,30 @@ def test_every_policy_fits_the_chip(chip, policy, servers):
     result = compiled(chip, servers=servers, **CHIP_POLICIES.get(policy, {"policy": policy}))
     used, available = read_resources(result.folder, chip)["stages"]
     assert used <= available and (result.folder / f"out/pipe/{chip}.bin").stat().st_size > 0
+
+
+@needs_p4c
+@pytest.mark.full
+@pytest.mark.parametrize("keys", FLOWS.values(), ids=FLOWS)
+def test_p4c_accepts_programs_with_flows(keys):
+    compiled("v1model", **keys)
+
+
+@needs_tofino
+@pytest.mark.full
+@pytest.mark.parametrize("chip", CHIPS)
+@pytest.mark.parametrize("keys", DATAGRAMS.values(), ids=DATAGRAMS)
+def test_dns_and_short_datagrams_fit_the_chip(chip, keys):
+    assert (compiled(chip, **keys).folder / f"out/pipe/{chip}.bin").stat().st_size > 0
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    "target", [pytest.param("v1model", marks=needs_p4c), pytest.param("tofino", marks=needs_tofino)]
+)
+def test_the_example_router_compiles_with_the_scheduler_inside(target):
+    result = compile_program(router_with_scheduler(load_rack(RACK_FILE), target))
+    assert [each for each in result.warnings if "min_parse_depth" not in each] == []
 
 
 @needs_tofino
