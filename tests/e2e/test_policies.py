@@ -5,7 +5,7 @@ import pytest
 from racksched import load_rack
 from racksched.testbed.drills import DRILLS
 from racksched.testbed.run import RunOptions
-from tests.simulator.test_compare import ALWAYS_THE_FIRST
+from tests.experiments.test_compare import ALWAYS_THE_FIRST
 from tests.support.tools import BMV2_IN_FULL, BUILTIN, XDP_IN_FULL, light_run, needs_xdp
 from tests.support.waiting import wait_for
 

@@ -14,7 +14,7 @@ from racksched.codegen.contract import ControlOp
 from racksched.codegen.generate import ENTRY_FILE
 from racksched.controller.controller import Controller
 from racksched.controller.registers import control_frame
-from racksched.controller.sweep import StaleFinder
+from racksched.controller.sweep import AT_ONCE, StaleFinder
 from racksched.layers import PacketType
 from racksched.switches.pipeline import Pipeline
 from racksched.tables.membership import State
@@ -215,8 +215,13 @@ class Explorer:
     def _sweep(self, world):
         self._restore(world.registers)
         slots, finder = self._switch.slots(), StaleFinder()
-        finder.stale([each for each in slots if each.request_id == self._ids[-1]], 0, 0, 1, {1, 2})
-        stale = finder.stale(slots, 2, 2, 1, self._versions[world.tables][2])
+        reachable = self._versions[world.tables][2]
+
+        def limit(slot):
+            return 1 if slot.server in reachable else AT_ONCE
+
+        finder.stale([each for each in slots if each.request_id == self._ids[-1]], 0, 0, limit)
+        stale = finder.stale(slots, 2, 2, limit)
         return world._replace(sweeps=world.sweeps - 1, condemned=(*world.condemned, *stale))
 
     def _steps(self, world):

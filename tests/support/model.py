@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
-from racksched.codegen.layout import MULTIPLIERS, POLYNOMIALS
+from racksched.codegen.layout import KeyHash
 from racksched.layers import PacketType
 
 
 def hash_key(target, number, key, size):
     """Hash 0 picks a bucket, and the rest a slot in their stage."""
-    value = key[0] << 32 | key[1]
+    value, constants = key[0] << 32 | key[1], KeyHash("", "", "", 0, index=number)
     if target == "v1model":
-        return (value * MULTIPLIERS[number] % 2**64) * size >> 64
+        return (value * constants.multiplier % 2**64) * size >> 64
     value <<= 32
     while value >> 32:
-        value ^= (1 << 32 | POLYNOMIALS[number]) << value.bit_length() - 33
+        value ^= (1 << 32 | constants.polynomial) << value.bit_length() - 33
     return value % size
 
 

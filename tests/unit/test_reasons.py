@@ -6,7 +6,7 @@ from prometheus_client import CollectorRegistry
 from racksched.base.localrpc import RpcServer, runtime_folder
 from racksched.cli.main import main
 from racksched.controller.daemon import Daemon
-from racksched.controller.metrics import _StatusCollector
+from racksched.controller.metrics import StatusCollector
 from racksched.layers import PacketType
 from tests.support.virtual_rack import REFUSED, VirtualRack
 
@@ -36,7 +36,7 @@ def test_status_and_metrics_say_why_and_count_by_reason(rack, capsys):
     shown = capsys.readouterr().out
     assert "failing, retry in" in shown and "1 invalid requests" in shown
     registry = CollectorRegistry()
-    registry.register(_StatusCollector(rack.controller.status))
+    registry.register(StatusCollector(rack.controller.status))
     for name, labels in {
         "server_reason": {"server": "s2", "reason": "failing"},
         "server_state": {"server": "s2", "state": "ejected"},
