@@ -124,6 +124,8 @@ def test_what_cannot_be_had_is_refused_at_its_line(tmp_path, body, keys, cause):
         generate(load_rack(servers=2, policy=policy(tmp_path, body=body), **keys))
 
 
+@pytest.mark.full
+@pytest.mark.ci
 def test_peak_ewma_avoids_the_server_that_answered_slowly_and_is_refused_on_a_tofino():
     rack = load_rack(servers=2, policy=ROOT / "examples/peak-ewma.p4.j2")
     switch = BuiltinHarness(rack)

@@ -83,7 +83,7 @@ def test_seeds_give_the_mean_and_students_interval_of_the_single_runs():
     assert [student_t(n) for n in (6, 11, 99)] == pytest.approx([2.447, 2.201, 1.984], abs=0.003)
 
 
-@pytest.mark.parametrize("seeds", [1, 4])
+@pytest.mark.parametrize("seeds", [1, pytest.param(4, marks=[pytest.mark.full, pytest.mark.ci])])
 def test_compare_says_which_policies_it_cannot_tell_apart(seeds, ax):
     # With equal servers, hashing a request's ID is as good as choosing at random.
     policies = ["random", "hash", "power-of-k"]

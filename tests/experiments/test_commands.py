@@ -9,7 +9,7 @@ import pytest
 from racksched.experiments.figures import FIGURES, knee_load
 from racksched.experiments.plot import latency_panel
 from racksched.experiments.points import Point
-from tests.support.tools import needs_testbed, racksched_json
+from tests.support.tools import ROOT, needs_testbed, racksched_json
 
 SMALL = "--servers", 4, "--requests", 20_000
 
@@ -196,6 +196,18 @@ def test_a_run_is_drawn_over_time_with_every_request_in_a_window(tmp_path):
     figures = racksched_json("run", *flags, "--plot", tmp_path / "a.svg")
     ElementTree.parse(figures["plot"])
     assert sum(int(row["completed"]) for row in rows_of(tmp_path / "a.csv")) == figures["completed"]
+
+
+@pytest.mark.full
+@needs_testbed
+def test_a_run_reports_a_policys_counts_and_its_capture_is_explained(tmp_path):
+    rack = "--servers", 3, "--policy", ROOT / "examples/peak-ewma.p4.j2"
+    how = "--load", 0.3, "--switch", "builtin", "--duration", 1, "--pcap", tmp_path / "a.pcap"
+    figures = racksched_json("run", *rack, *how)
+    assert figures["choice_used"] == 1 and "overruled" in figures["policy_counts"]
+    shown = racksched_json("explain", *rack, "--pcap", tmp_path / "a.pcap", "--show", "1-400")
+    assert {"first", "reply", "report"} <= {packet["event"] for packet in shown["packets"]}
+    assert not {"forged", "rejected"} & {packet["event"] for packet in shown["packets"]}
 
 
 @pytest.mark.parametrize(

@@ -66,8 +66,8 @@ def test_a_policys_own_branches_and_registers_are_shown_at_its_own_lines(explain
     "keys",
     [
         "policy: least-outstanding",
-        "deployment: one-armed",
-        "services: [{speaks: dns}]",
+        pytest.param("deployment: one-armed", marks=pytest.mark.full),
+        pytest.param("services: [{speaks: dns}]", marks=pytest.mark.full),
         pytest.param("policy: idle-first", marks=pytest.mark.full),
         pytest.param("services: [{speaks: tcp, l4_port: 80}]", marks=pytest.mark.full),
         pytest.param(

@@ -23,6 +23,8 @@ def test_the_simulator_gives_a_policy_its_own_clock_sizes_and_latencies(tmp_path
     assert result.choice_used == 0
 
 
+@pytest.mark.full
+@pytest.mark.ci
 def test_a_parameter_is_swept_and_every_report_shows_the_counts(command, tmp_path):
     declarations = "{% set taken = counter('taken') %}{{ taken }}"
     body = """if ({{ is_first }} && {{ random }} < {{ parameter("share") }} * 655) {

@@ -19,6 +19,8 @@ def notebook_cells():
     return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
 
 
+@pytest.mark.full
+@pytest.mark.ci
 def test_the_notebooks_policy_beats_power_of_k_and_is_drawn(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
