@@ -56,6 +56,7 @@ ENTRY_FIELDS = (
     Field("position", 16, "its place in the window of counted requests"),
     Field("cost", 8, "what it added to its server's load"),
     Field("unanswered", 8, "on a host, copies of the request that have had no reply"),
+    Field("acknowledged", 32, "after a FIN, how much its sender has, or must have, received"),
 )
 FLOW_CLASS_BITS = 5
 # The most of a stock service's latest requests that can be counted. It is the same in every

@@ -12,10 +12,11 @@ from racksched.codegen.plan import SERVER_BITS, Plan, bits_for
 
 # A DNS header has two bytes of ID, and then two of flags, of which the first marks a response.
 _DNS_FLAGS_START, _DNS_FLAGS_END = 2, 4
+_RESERVED_PART = 8
 _MAX_SHARD_BITS = 6
 # A shard has at least this many slots of each stage, or a key would have too little choice.
 _MIN_SHARD_SLOT_BITS = 6
-_CONNECTION_STATES = (EntryState.CLIENT_FIN, EntryState.SERVER_FIN)
+_CONNECTION_STATES = (EntryState.ESTABLISHED, EntryState.CLIENT_FIN, EntryState.SERVER_FIN)
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,16 @@ class FlowLayout:
     def cache_index(self, key: str) -> str:
         """The P4 expression that hashes a 64-bit `key` to a cell of a cache."""
         return f"(bit<32>) (({key} * {self.shard_hash.multiplier:#x}) >> {64 - self.cache_bits})"
+
+    @property
+    def port_pools(self) -> int:
+        """Sets of translated ports on a host: one for UDP, and one for TCP if it is spoken."""
+        return 2 if self.has_tcp else 1
+
+    @property
+    def port_reserve(self) -> int:
+        """Translated ports that are never all taken. A freed one rests for so many requests."""
+        return len(self.translated_ports or ()) // _RESERVED_PART
 
     @property
     def port_queue_size(self) -> int:

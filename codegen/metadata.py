@@ -109,6 +109,9 @@ def _flows(plan: Plan, layout: Layout) -> Iterator[Variable]:
         yield Variable("signal_t", "signal", "")
         yield Variable("bit<16>", "window_mask", "one less than the requests that are counted")
         yield Variable("bit<16>", "service_port", "that a reply will seem to come from")
+    if plan.has_stock and plan.carries("tcp"):
+        yield Variable("bit<32>", "sent", "the sequence number after a segment's data")
+        yield Variable("bit<32>", "acknowledged", "a segment's acknowledgement number")
     if plan.on_host:
         yield Variable("mac_t", "client_mac", "the next hop towards the client")
         yield Variable("bit<16>", "translated_port", "that stands for the client")

@@ -136,3 +136,39 @@ def test_a_request_that_is_handed_back_is_answered_by_its_next_server(make_switc
     assert own.harness.server_reached(moved) == "s2"
     first.packet[IP].dst = own.rack.server("s2").address
     assert own.answer(first, RackSched(request_id=5, type=PacketType.REPLY)).dport == 40000
+
+
+def test_a_connection_is_counted_even_if_its_reset_of_time_wait_came_late(make_switch):
+    web = Stock(make_switch(**HOST, services=[WEB]))
+    syn = web.segment("S")
+    web.segment("R")
+    web.segment_back(syn, "SA")
+    web.segment("A")
+    assert web.total() == 1
+    web.segment("R")
+    assert web.total() == 0
+
+
+def test_a_flood_of_syns_leaves_datagrams_their_ports(make_switch):
+    dns = Stock(make_switch(**HOST, services=[DNS], translated_ports="2000-2007"))
+    assert sum(dns.segment("S", port) is not None for port in range(1, 12)) == 7
+    assert dns.answer(dns.query(1)).dport == 40000
+
+
+def test_a_stray_segment_takes_no_port_from_a_connection_that_has_just_ended(make_switch):
+    web = Stock(make_switch(**HOST, services=[WEB], translated_ports="2000-2001"))
+    syn = web.connect()
+    web.segment("R")
+    assert [web.segment("A", port) for port in range(1, 5)] == [None] * 4
+    assert web.segment_back(syn, "PA").dport == 40000
+
+
+def test_a_freed_port_rests_even_when_all_the_others_are_wanted(make_switch):
+    keys = ONE_SERVER | {"translated_ports": "2000-2015"}
+    udp = Stock(make_switch(**keys, services=[{"speaks": "udp"}]))
+    first = udp.datagram(b"?", port=1)
+    for port in range(2, 20):
+        udp.datagram(b"?", port)
+    udp.answer(first, b"part one")
+    assert udp.datagram(b"?", port=99)
+    assert udp.answer(first, b"part two").dport == 1

@@ -170,3 +170,32 @@ def test_a_dns_service_takes_tcp_on_its_port_too(make):
     assert dns.total() == 2
     assert dns.answer(query) and dns.segment("PA").server == syn.server
     assert dns.total() == 1
+
+
+def test_a_drain_breaks_no_handshake_that_the_server_has_answered(make):
+    web = make()
+    syn = web.segment("S")
+    web.segment_back(syn, "SA")
+    web.harness.controller.drain(syn.server)
+    assert [web.segment(flags).server for flags in ("S", "A")] == [syn.server] * 2
+
+
+def test_a_handshake_lives_while_its_server_repeats_the_syn_ack(make):
+    web = make()
+    syn = web.segment("S")
+    for _ in range(3):
+        web.segment_back(syn, "SA")
+        web.sweep_for(0.8 * web.rack.timing.max_age)
+    web.segment("A")
+    assert web.counts()[syn.server] == 1
+
+
+def test_a_half_closed_download_keeps_its_entry_until_its_end_is_acknowledged(make):
+    web = make()
+    syn = web.connect()
+    web.segment("FA", ack=1000)
+    web.segment_back(syn, "FA", b"the end", seq=5000)
+    web.segment("A", ack=3000)
+    assert web.total() == 0 and len(web.harness.slots()) == 1
+    assert web.segment("A", ack=5008).server == syn.server
+    assert web.harness.slots() == []

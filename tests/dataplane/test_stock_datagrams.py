@@ -235,3 +235,20 @@ def test_only_the_server_itself_can_end_its_request(make_switch):
     forged = dns.frame_back(arrival, UDP(sport=53, dport=40000) / dns_message(1, True))
     _, passed = dns.harness.send(forged, dns.rack.clients[1])
     assert passed[IP].src != dns.service.address and dns.total() == 1
+
+
+def test_a_socket_that_asked_a_server_directly_can_then_ask_the_service(make_switch):
+    cache = Stock(make_switch(services=[MEMCACHED], servers=1))
+    direct = cache.frame(UDP(sport=40000, dport=11211) / b"\0\1get")
+    direct[IP].dst = cache.rack.server("s1").address
+    cache.harness.send(direct, cache.client)
+    arrival = cache.datagram(b"\0\2get")
+    assert all(cache.answer(arrival, b"\0\2part") for _ in range(2))
+
+
+def test_a_servers_own_query_from_its_services_port_is_ordinary_traffic(make_switch):
+    dns = Stock(make_switch(services=[DNS]))
+    server = dns.rack.server("s1")
+    query = Ether(src=server.mac, dst=dns.client.mac) / IP(src=server.address, dst=dns.address)
+    query /= UDP(sport=53, dport=53) / dns_message(1)
+    assert bytes(dns.harness.send(query, server)[1]) == bytes(query)

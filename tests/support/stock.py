@@ -110,9 +110,9 @@ class Stock:
         layers = UDP(sport=seen.dport, dport=seen.sport) / payload
         return self.send_back(arrival, self.frame_back(arrival, layers))
 
-    def segment_back(self, arrival, flags):
+    def segment_back(self, arrival, flags, data=b"", **fields):
         seen = arrival.packet[TCP]
-        layers = TCP(sport=seen.dport, dport=seen.sport, flags=flags)
+        layers = TCP(sport=seen.dport, dport=seen.sport, flags=flags, **fields) / data
         return self.send_back(arrival, self.frame_back(arrival, layers))
 
     def connect(self, port=40000):
