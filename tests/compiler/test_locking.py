@@ -30,7 +30,7 @@ CASES = [
     (f"{SHARDED} {{ {X} @atomic {{ {OTHER_X} }} }}", {"x": "ONE_LOCK", "y": "NONE"}),
     (
         f"@in_order {{ @atomic {{ {X} }} @atomic {{ {OTHER_Y} }} }}",
-        {"x": "PER_CELL", "y": "PER_CELL"},
+        {"x": "PER_CELL", "y": "PER_STRIPE"},
     ),
     (f"@in_order {{ @atomic {{ {X} }} @atomic {{ {OTHER_X} }} }}", {"x": "ONE_LOCK", "y": "NONE"}),
     (
@@ -66,7 +66,7 @@ def test_the_locked_c_does_the_same_and_never_takes_a_lock_that_it_holds(body):
     ("keys", "register", "expected"),
     [
         ({"policy": "least-outstanding"}, "stage_1.keys", "PER_CELL"),
-        ({"policy": "idle-first", "hand_backs": 1}, "stage_3.keys", "PER_CELL"),
+        ({"policy": "idle-first", "hand_backs": 1}, "stage_3.keys", "PER_STRIPE"),
         ({}, "stage_1.taken", "PER_CPU"),
         ({"services": [{"name": "dns", "speaks": "dns"}]}, "entries", "PER_SHARD"),
     ],

@@ -249,7 +249,7 @@ class _Writer(CodeWriter):
     def _fetch_cells(self, body: ir.Body) -> Iterable[str]:
         """Reads the large registers' cells ahead of a lock, so that their cache misses overlap."""
         written = {variable for each in ir.walk(body) for variable in ir.writes(each)}
-        lines: dict[tuple[str, str], str] = {}
+        lines: dict[tuple[str, str], str] = {}  # only the first register of a group, at each index
         for load in (each for each in ir.walk(body) if isinstance(each, ir.Load)):
             name, size = load.register.name, load.register.size
             if size >= _LARGE_REGISTER and written.isdisjoint(ir.variables(load.index)):

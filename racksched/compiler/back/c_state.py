@@ -31,7 +31,7 @@ def lock(group: GroupLayout, index: str) -> str:
     match group.group.protection:
         case Protection.PER_CELL:
             return f"&s->{group.name}[p4_within({index}, {group.locks})].lock"
-        case Protection.PER_SHARD:
+        case Protection.PER_STRIPE | Protection.PER_SHARD:
             return f"&s->{group.name}.locks[p4_within({index}, {group.locks})].lock"
     return f"&s->{group.name}.lock"
 
@@ -81,7 +81,7 @@ def _declare_group(layout: GroupLayout) -> Iterator[str]:
         yield "    u32 lock;"
         yield f"}} P4_ALIGNED({layout.registers[0].stride}) {layout.name}[{layout.locks}] P4_LINE;"
         return
-    if protection is Protection.PER_SHARD:
+    if layout.group.locks_apart:
         yield f"    struct {{ u32 lock; }} P4_LINE locks[{layout.locks}];"
     elif protection is Protection.ONE_LOCK:
         yield "    u32 lock, unused;"

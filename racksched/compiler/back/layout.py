@@ -282,8 +282,8 @@ class Layout:
 
 def _locks_ahead(group: Group) -> tuple[int, int]:
     """How many locks lie before a group's registers, and the bytes that they take."""
-    if group.protection is Protection.PER_SHARD:
-        return group.shards, group.shards * LINE
+    if group.locks_apart:
+        return group.locks_apart, group.locks_apart * LINE
     return (1, 8) if group.protection is Protection.ONE_LOCK else (0, 0)
 
 

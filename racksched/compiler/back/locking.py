@@ -10,8 +10,11 @@ Registers that meet in such a block form a group, and each group gets the finest
 - Any other group has one lock.
 
 An `@in_order` block holds the lock of its first `@atomic` block to its own end. Packets that meet
-there then stay in order, as they would in a hardware pipeline. If nested locks could deadlock,
-`@in_order` and `@shard` are both taken as a plain `@atomic`, which is slower but never wrong.
+there then stay in order, as they would in a hardware pipeline. Its later blocks mostly just read,
+and so seldom lock. Their locks are kept apart, in stripes, so that their cells take less cache.
+
+If nested locks could deadlock, `@in_order` and `@shard` are both taken as a plain `@atomic`, which
+is slower but never wrong.
 """
 
 from collections.abc import Iterator
@@ -26,6 +29,7 @@ from racksched.compiler.shortcuts.knowledge import shape
 from racksched.compiler.state import RegisterInfo
 
 _ONLY_LOCK = ir.Const(0, 1)
+_STRIPES = 32
 
 
 class Protection(Enum):
@@ -34,6 +38,7 @@ class Protection(Enum):
     NONE = auto()  # each access is one load or store, and stands alone
     PER_CPU = auto()
     PER_CELL = auto()
+    PER_STRIPE = auto()  # as for each cell, but cells whose indexes end alike share a lock
     PER_SHARD = auto()
     ONE_LOCK = auto()
 
@@ -44,7 +49,7 @@ class Group:
 
     registers: tuple[RegisterInfo, ...]
     protection: Protection
-    shards: int = 1
+    locks_apart: int = 0  # how many stripes or shards
 
     @property
     def name(self) -> str:
@@ -80,6 +85,7 @@ class _Section:
     statement: ir.Block | ir.Store
     accesses: list[ir.Load | ir.Store] = field(default_factory=list)
     shard: ir.Expr | None = None
+    follows: bool = False  # whether it is in an `@in_order` block, and is not the first there
 
 
 class _Planner:
@@ -115,6 +121,8 @@ class _Planner:
     def _find_in_block(self, block: ir.Block, may_nest: bool) -> None:
         if may_nest and block.kind == ir.IN_ORDER:
             self._find_sections(block.body, None, False)
+            for later in self._sections_in(block)[1:]:
+                later.follows = True
             return
         self._sections[id(block)] = section = _Section(block)
         if may_nest and block.shard:
@@ -122,6 +130,10 @@ class _Planner:
             self._find_sections(block.body, section, False)
         else:
             section.accesses = [s for s in ir.walk(block.body) if isinstance(s, ir.Load | ir.Store)]
+
+    def _sections_in(self, block: ir.Block) -> list[_Section]:
+        found = (self._sections.get(id(statement)) for statement in ir.walk(block.body))
+        return [each for each in found if each and each.accesses]
 
     def _registers_that_meet(self) -> Iterator[tuple[RegisterInfo, ...]]:
         partners = {register: {register} for register in self._program.registers}
@@ -147,9 +159,11 @@ class _Planner:
         if len(shard_bits) == 1 and 0 not in shard_bits:
             return Group(registers, Protection.PER_SHARD, 1 << shard_bits.pop())
         same_size = len({each.size for each in registers}) == 1
-        if same_size and all(self._index_in([each.statement], each) for each in sections):
-            return Group(registers, Protection.PER_CELL)
-        return Group(registers, Protection.ONE_LOCK)
+        if not (same_size and all(self._index_in([each.statement], each) for each in sections)):
+            return Group(registers, Protection.ONE_LOCK)
+        if all(each.follows for each in sections):
+            return Group(registers, Protection.PER_STRIPE, _STRIPES)
+        return Group(registers, Protection.PER_CELL)
 
     def _index_in(self, body: ir.Body, section: _Section) -> ir.Expr | None:
         """The one index of all the section's accesses, if it is known where `body` starts."""
@@ -190,7 +204,7 @@ class _Planner:
         match group.protection:
             case Protection.NONE | Protection.PER_CPU:
                 return None
-            case Protection.PER_CELL:
+            case Protection.PER_CELL | Protection.PER_STRIPE:
                 index = self._index_in([start], section)
             case Protection.PER_SHARD:
                 index = section.shard
@@ -219,13 +233,11 @@ class _Planner:
             self._inner.add(lock.lock)
         if section.shard:
             statement = ir.map_bodies(statement, lambda body: self._add_locks(body, lock, False))
-        peeks = in_order and group.protection is Protection.PER_CELL
+        peeks = group.protection is Protection.PER_STRIPE
         return replace(lock, body=[statement], peeks=peeks)
 
     def _lock_in_order(self, block: ir.Block) -> ir.Statement:
-        found = (self._sections.get(id(statement)) for statement in ir.walk(block.body))
-        sections = [each for each in found if each and each.accesses]
-        if not sections:
+        if not (sections := self._sections_in(block)):
             return block
         if (held := self._lock_for(sections[0], block)) is None:
             raise _CannotNest
