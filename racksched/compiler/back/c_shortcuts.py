@@ -6,7 +6,7 @@ where their later headers start, as tagged and untagged frames do, share one fun
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from racksched.compiler import ir
@@ -14,6 +14,7 @@ from racksched.compiler import operations as ops
 from racksched.compiler.back import c_state, limbs
 from racksched.compiler.back.c_code import CodeWriter, indented, safe
 from racksched.compiler.back.layout import Layout
+from racksched.compiler.back.prefetch import plan_prefetches
 from racksched.compiler.shortcuts.kinds import (
     Choice,
     Kind,
@@ -39,7 +40,6 @@ P4_INLINE long p4_shortcut(struct state *restrict s, u8 *frame, const u8 *end, u
     P4_UNUSED long egress;
     P4_UNUSED u8 *inner;"""
 _MOST_INLINED = 3
-_LARGE_REGISTER = 4096  # cells, which are unlikely to be in the nearest cache
 # A field of this many bytes is read by a load that is longer by so many.
 _OVERHANG = {3: 1, 5: 3, 6: 2, 7: 1}
 
@@ -171,7 +171,7 @@ class _Writer(CodeWriter):
         self._locals: list[str] = []
         self._uses: Counter[str] = Counter()
         self._exits: list[str] = []  # the labels of the blocks that we are in
-        self._is_locked = False
+        self._prefetches: dict[int, list[ir.Load]] = {}
         self._peek: str | None = None  # while peeking, where to go if the lock is needed
         self._peeked: set[int] = set()  # the identities of the loads that the peek may make
 
@@ -180,7 +180,8 @@ class _Writer(CodeWriter):
         used = (v for each in ir.walk(body) for v in (*ir.read_by(each), *ir.writes(each)))
         starts = {self._offsets[variable.header] for variable in used if variable.header}
         self.inner = min(starts - {0}, default=0)
-        lines = self.body(body)
+        first, self._prefetches = plan_prefetches(body)
+        lines = indented(map(self._prefetch, first)) + self.body(body)
         sends, egress = map(self.code, (self.program.sends, self.program.egress))
         declarations = [f"P4_LOCAL {name} = 0;" for name in self._locals]
         start = indented([*declarations, *self.declare_cpu(body)])
@@ -240,23 +241,15 @@ class _Writer(CodeWriter):
             yield from super().statement(statement)
 
     def locked(self, locked: ir.Locked) -> Iterator[str]:
-        if not self._is_locked:
-            yield from self._fetch_cells(locked.body)
-        was_locked, self._is_locked = self._is_locked, True
+        yield from map(self._prefetch, self._prefetches.get(id(locked), ()))
         yield from self._peek_or_lock(locked)
-        self._is_locked = was_locked
 
-    def _fetch_cells(self, body: ir.Body) -> Iterable[str]:
-        """Reads the large registers' cells ahead of a lock, so that their cache misses overlap."""
-        written = {variable for each in ir.walk(body) for variable in ir.writes(each)}
-        lines: dict[tuple[str, str], str] = {}  # only the first register of a group, at each index
-        for load in (each for each in ir.walk(body) if isinstance(each, ir.Load)):
-            name, size = load.register.name, load.register.size
-            if size >= _LARGE_REGISTER and written.isdisjoint(ir.variables(load.index)):
-                index = f"p4_within({self.bare(load.index)}, {1 << size.bit_length() - 1})"
-                fetch = f"(void)P4_LINK({c_state.cell(self.layout, name, index)}[0]); // a prefetch"
-                lines.setdefault((self.layout.group_of[name].name, index), fetch)
-        return lines.values()
+    def _prefetch(self, load: ir.Load) -> str:
+        room = 1 << load.register.size.bit_length() - 1
+        cell = c_state.cell(
+            self.layout, load.register.name, f"p4_within({self.bare(load.index)}, {room})"
+        )
+        return f"(void)P4_LINK({cell}[0]); // a prefetch"
 
     def _peek_or_lock(self, locked: ir.Locked) -> Iterator[str]:
         """Where it may peek, first tries the body with no lock, as far as one word's load takes it.

@@ -3,8 +3,8 @@
 Until a packet first touches shared state, each decision that steers the rest of the program splits
 the packets into two kinds. Within one kind most later conditions are constants. A kind is kept if
 it can be edited in place, and the program does more with it than with passing traffic: it uses a
-register, or is rewritten and counted in several ways. Every other packet takes the whole program,
-which it can do safely because a shortcut gives up only before it has changed anything.
+register, or one value singles it out to be rewritten and counted. Every other packet takes the whole
+program, which it can do safely because a shortcut gives up only before it has changed anything.
 """
 
 from dataclasses import dataclass, field, replace
@@ -178,7 +178,8 @@ class _Finder:
         code = [ir.Assign(program.sends, ops.FALSE), *way.path.code]
         fields = {v for each in ir.walk(code) for v in ir.writes(each) if v.header}
         counters = {each.counter for each in ir.walk(code) if isinstance(each, ir.Count)}
-        if _usually_uses_a_register(code) or (fields and len(counters) > 1):
+        is_singled_out = bool(way.tests) and getattr(way.tests[-1], "name", None) == "=="
+        if _usually_uses_a_register(code) or (is_singled_out and fields and len(counters) > 1):
             code = prune_body(code, {program.sends, program.egress, *fields})
             self.kinds.append(Kind(way.length, way.tests + walker.further_tests, code))
 
