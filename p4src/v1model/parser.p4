@@ -35,6 +35,7 @@ parser IngressParser(
         transition accept;
     }
 
+    @rare
     state parse_control {
         packet.extract(hdr.ctrl);
         packet.extract(hdr.racksched);

@@ -38,7 +38,8 @@ SEC("xdp") int send_one(struct xdp_md *context) {
     *(ID_TYPE *)((char *)frame + ID_AT) = turn / 2 * SIDES + side;
 #ifdef CLIENT_PORT_AT
     // The server's port follows the client's in a request, and comes before it in a reply.
-    *(__u16 *)((char *)frame + (is_reply ? CLIENT_PORT_AT + 2 : CLIENT_PORT_AT)) = turn >> 16 | 0x80;
+    *(__u16 *)((char *)frame + (is_reply ? CLIENT_PORT_AT + 2 : CLIENT_PORT_AT)) =
+        turn >> 16 | 0x80;
 #endif
 #ifdef STAMP_AT
     if (is_reply)

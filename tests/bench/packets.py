@@ -10,6 +10,7 @@ from tests.bench.targets import check, finish
 
 ROUNDS = 20
 FEW, MANY = 8, 256
+DNS = [{"name": "dns", "speaks": "dns"}]
 # Each policy's least gain from a second core.
 TWO_CORES = {"random": 1.6, "power-of-k": 1.2, "least-outstanding": 1.2}
 # The most that a packet may cost, as a multiple of the minimal scheduler's.
@@ -39,7 +40,8 @@ def gain_from_two_cores(loop):
 if problem := xdp_problem():
     sys.exit(problem)
 programs = {("minimal", FEW): loops.minimal()}
-programs["DNS", FEW] = loops.generated(FEW, services=[{"name": "dns", "speaks": "dns"}])
+programs["DNS", FEW] = loops.generated(FEW, services=DNS)
+programs["cached DNS", FEW] = loops.generated(FEW, services=DNS, req_table={"slots": 4096})
 programs["idle-first", FEW] = loops.generated(FEW, policy="idle-first")
 for policy in TWO_CORES:
     programs |= {(policy, size): loops.generated(size, policy=policy) for size in (FEW, MANY)}
@@ -50,6 +52,7 @@ print(f"The loop's own {loop_cost:.0f} ns a packet count only in the figures for
 for name, most in ONE_CORE.items():
     what = f"{name}: a packet, {cost[name, FEW]:.0f} ns over the minimal scheduler's {least:.0f}"
     check(what, cost[name, FEW] / least, below=most)
+print(f"DNS with 4,096 slots, which stay in the cache: {cost['cached DNS', FEW]:.0f} ns")
 for policy in TWO_CORES:
     what = f"{policy}: a packet at {MANY} servers, {cost[policy, MANY]:.0f} ns, over that at {FEW}"
     check(what, cost[policy, MANY] / cost[policy, FEW], below=1.5)

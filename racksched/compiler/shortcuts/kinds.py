@@ -3,8 +3,8 @@
 Until a packet first touches shared state, each decision that steers the rest of the program splits
 the packets into two kinds. Within one kind most later conditions are constants. A kind is kept if
 it can be edited in place, and the program does more with it than with passing traffic: it uses a
-register, or one value singles it out to be rewritten and counted. Every other packet takes the whole
-program, which it can do safely because a shortcut gives up only before it has changed anything.
+register, or one value singles it out to be rewritten and counted. Every other packet takes the
+whole program, which is safe because a shortcut gives up only before it has changed anything.
 """
 
 from dataclasses import dataclass, field, replace
