@@ -68,7 +68,7 @@ def test_the_locked_c_does_the_same_and_never_takes_a_lock_that_it_holds(body):
         ({"policy": "least-outstanding"}, "stage_1.keys", "PER_CELL"),
         ({"policy": "idle-first", "hand_backs": 1}, "stage_3.keys", "PER_STRIPE"),
         ({}, "stage_1.taken", "PER_CPU"),
-        ({"services": [{"name": "dns", "speaks": "dns"}]}, "entries", "PER_SHARD"),
+        ({"services": [{"name": "dns", "speaks": "dns"}]}, "slots", "PER_SHARD"),
     ],
 )
 def test_no_one_lock_covers_a_generated_req_table(keys, register, expected):
