@@ -7,11 +7,18 @@ from scapy.layers.l2 import ARP, Dot1Q, Ether
 
 from racksched.codegen.contract import KERNEL_PORT
 from racksched.layers import PacketType, RackSched
-from tests.support.stock import DNS, HOST, HOST_MAC, ROUTER_MAC, WEB, Stock, dns_message
-from tests.support.tools import XDP
+from tests.support.stock import (
+    DNS,
+    HOST,
+    HOST_MAC,
+    ON_SOFTWARE,
+    ROUTER_MAC,
+    WEB,
+    Stock,
+    dns_message,
+)
 
-# BMv2 has no port that leads to a kernel.
-pytestmark = pytest.mark.parametrize("make_switch", ["v1model", XDP], indirect=True)
+pytestmark = ON_SOFTWARE
 ANYCAST, SERVER = HOST["anycast"], HOST["servers"][0]["address"]
 ONE_SERVER = HOST | {"servers": Stock.servers(1)}
 

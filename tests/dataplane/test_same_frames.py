@@ -64,7 +64,7 @@ def test_every_protocol_gives_the_same_frames_and_leaves_the_same_entries(make_s
             packet = response(seen, rng)
         frame = mangled(packet, rng)
         outputs = ours.outputs(frame, port)
-        assert other.outputs(frame, port) == other.visible(outputs), (step, frame.hex())
+        assert other.outputs(frame, port) == outputs, (step, frame.hex())
         if frame == bytes(packet) and outputs:
             out_port, result = outputs[0][0], Ether(outputs[0][1])
             if is_request and result[IP].dst in servers:

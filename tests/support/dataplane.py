@@ -7,6 +7,7 @@ from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.l2 import ARP, Ether
 
 from racksched.base.frames import ETH_P_ALL, receive_frame, report_vlan_tags
+from racksched.codegen.contract import KERNEL_PORT
 from racksched.codegen.generate import ENTRY_FILE
 from racksched.compiler.lower import lower
 from racksched.controller.connect import connect
@@ -48,10 +49,6 @@ class Harness:
         outputs = self.outputs(frame, port)
         assert len(outputs) < 2, "it was flooded"
         return outputs[0] if outputs else None
-
-    def visible(self, outputs):
-        """Those of some switch's outputs that this harness could see."""
-        return outputs
 
     def send(self, packet, host):
         """The port and the packet that come out, or None."""
@@ -151,7 +148,7 @@ class XdpHarness(BuiltinHarness):
 class Bench:
     """A switch process with a bare cable on each port, and our socket at each far end."""
 
-    PORTS = range(1, 19)
+    PORTS = (*range(1, 19), KERNEL_PORT)
     WIRING = Wiring(cables=[(f"near{port}", f"far{port}") for port in PORTS], xdp=True)
 
     def __init__(self, network, switch, extra=(), address=None):
@@ -195,9 +192,6 @@ class WiredHarness(Harness):
         super().__init__(rack, device)
         question = ARP(psrc=self.MARKER, hwsrc="02:00:00:00:00:99", pdst=rack.services[0].address)
         self._marker = bytes(Ether(src=question.hwsrc, dst="ff:ff:ff:ff:ff:ff") / question)
-
-    def visible(self, outputs):
-        return [(port, frame) for port, frame in outputs if port in self._sockets]
 
     def transmit(self, frame, port):
         self._sockets[port].send(frame)
