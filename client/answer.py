@@ -39,6 +39,8 @@ class Answer:
             return None
         if header.packet_count == 1:
             return piece
+        # A reply has no other use for two fields. Its `client_port` numbers the execution, and its
+        # `hand_backs` repeats the number of the attempt that it answers.
         execution = header.client_port if header.flags & wire.FLAG_NUMBERED else None
         origin = _Origin(execution, header.status, header.packet_count)
         if not (self._pieces and self._belongs(self._pieces, origin, header, piece)):

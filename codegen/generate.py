@@ -108,9 +108,7 @@ def render_templates(
 
 
 def _fingerprint(plan: Plan, custom: str) -> str:
-    identity = repr((contract.REVISION, plan, custom))
-    if plan.flows or plan.datagrams or plan.embedded:
-        identity += repr((plan.flows, plan.datagrams, plan.embedded))
+    identity = repr((contract.REVISION, plan, custom, *plan.options_on))
     return hashlib.sha256(identity.encode()).hexdigest()[:16]
 
 

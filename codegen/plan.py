@@ -4,8 +4,9 @@ A plan does not depend on which servers are members, so membership changes need 
 """
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
+from typing import TypeVar
 
 from racksched.base.textfile import read_text
 from racksched.codegen.capabilities import capabilities_of
@@ -15,6 +16,8 @@ from racksched.codegen.embed import check_embeddable
 from racksched.codegen.flow_plan import FlowPlan, flow_plan_for
 from racksched.codegen.policy_needs import PolicyNeeds
 from racksched.model.rack import BASELINES, POLICIES, Rack
+
+Value = TypeVar("Value")
 
 SERVER_BITS = 9
 # With 20 rows for each server, one row more or less is within 5% of an equal share.
@@ -45,6 +48,14 @@ def stage_sizes(slots: int, stages: int) -> tuple[int, ...]:
     return tuple(sizes)
 
 
+def option(off: Value) -> Value:
+    """Declare a field of the plan that counts in its fingerprint only when it is not `off`.
+
+    A new feature is such a field, so that programs which do not use it keep their fingerprints.
+    """
+    return field(default=off, repr=False, metadata={"off": off})
+
+
 @dataclass(frozen=True)
 class Plan:
     """Everything that decides a program's text, but for the target and a user's own policy."""
@@ -68,10 +79,16 @@ class Plan:
     udp_ports: tuple[int, ...]  # of the services that speak RackSched's own protocol
     tcp_ports: tuple[int, ...]
     switch_mac: str
-    # Left out of the repr, from which fingerprints are made, so that other programs keep theirs.
-    flows: FlowPlan | None = field(default=None, repr=False)
-    datagrams: DatagramPlan | None = field(default=None, repr=False)
-    embedded: bool = field(default=False, repr=False)  # it is part of somebody else's program
+    flows: FlowPlan | None = option(None)
+    datagrams: DatagramPlan | None = option(None)
+    embedded: bool = option(False)  # it is part of somebody else's program
+
+    @property
+    def options_on(self) -> tuple[object, ...]:
+        """The options that are on, by name. With the plan's repr, they tell it from any other."""
+        options = (each for each in fields(self) if "off" in each.metadata)
+        values = ((each, getattr(self, each.name)) for each in options)
+        return tuple((each.name, value) for each, value in values if value != each.metadata["off"])
 
     @property
     def routes(self) -> bool:

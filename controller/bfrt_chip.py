@@ -11,7 +11,7 @@ from racksched.controller.links import Link
 from racksched.errors import RackSchedError
 
 _FEC = {"none": "BF_FEC_TYP_NONE", "rs": "BF_FEC_TYP_REED_SOLOMON", "fc": "BF_FEC_TYP_FIRECODE"}
-# The driver reads back the short names of error corrections.
+# The driver takes BF_FEC_TYP_REED_SOLOMON, for one, but reads it back as BF_FEC_TYP_RS.
 _LONG_FEC = {f"BF_FEC_TYP_{name.upper()}": long for name, long in _FEC.items()}
 _AUTONEG = {None: "PM_AN_DEFAULT", True: "PM_AN_FORCE_ENABLE", False: "PM_AN_FORCE_DISABLE"}
 _OUR_GROUPS = range(FIRST_FLOOD_GROUP, 2 * FIRST_FLOOD_GROUP)
@@ -79,7 +79,11 @@ class Chip:
         """Give each device port its link's settings. Raises RackSchedError if one stays off."""
         table, present = self._info.table_get("$PORT"), self._read("$PORT")
         # A port that is right already is left alone, since adding it again would drop its link.
-        missing = {n: k for n, k in links.items() if n not in present or not _suits(present[n], k)}
+        missing = {
+            number: link
+            for number, link in links.items()
+            if number not in present or not _suits(present[number], link)
+        }
         needed = {number + lane for number, link in missing.items() for lane in range(link.lanes)}
         for number, port in present.items():
             if needed.intersection(range(number, number + port["$N_LANES"])):

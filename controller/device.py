@@ -46,7 +46,7 @@ class Slot(NamedTuple):
 
     stage: int
     position: int
-    client_id: int  # in a stock entry: a tag, and the client's port
+    client_id: int  # the P4's `owner`; in a stock entry, a tag and the client's port
     request_id: int  # in a stock entry, the client's address too
     server: int
     state: EntryState = EntryState.LIVE

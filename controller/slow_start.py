@@ -26,7 +26,8 @@ class SlowStart:
     ) -> dict[int, float]:
         """Return the share, from 0 to 1, of each server that is still warming.
 
-        A server that joins a rack which is not `busy` has its full share at once.
+        `busy` says that the rack has served a request lately. A server that joins a quiet rack has
+        its full share at once. One whose workers are all taken gets 0 until it catches up.
         """
         warm = {s: member for s, member in self._active.items() if s not in self._ramps}
         # A group that loses a warm server needs the capacity of the others at once.

@@ -19,7 +19,10 @@ from racksched.server_agent.runner import Runner
 
 
 class BridgedAgent:
-    """Serves as `host`, with a handler for each service's position. A job is its address in C."""
+    """Serves as `host`, with a handler for each service's position.
+
+    The C engine's pointer to a request serves as that job's ID.
+    """
 
     def __init__(
         self,

@@ -1,10 +1,10 @@
-"""Turns the rack's generated P4 into machine code that the model calls for each packet.
+"""Turns the rack's generated P4 into machine code that the simulator calls for each packet.
 
 The program is specialised to the controller's own table entries: once for each set of members that
 the rack's events lead to.
 
-All of it runs but the ReqTable, since the model's requests remember their own servers.
-With a stock service that runs too, because the switch counts requests by their entries.
+Simulated requests remember their own servers, so the ReqTable is usually left out. A rack with a
+stock service runs the real one, because the switch counts such requests by their entries.
 """
 
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,8 @@
-"""The drills in which something is lost, stops or changes."""
+"""The drills of clean faults, in which something is plainly lost, stopped or changed.
+
+Those in `messy.py` are the faults that leave everything running, but badly. A drill's `script`
+yields the fraction of the run at which it is to go on.
+"""
 
 import math
 import time
@@ -56,18 +60,21 @@ def explains_stray(faults: list[Fault], trace: Trace) -> bool:
     home = trace.server or trace.lines[0][0]
     arrivals = [line for server, line in trace.where(Happened.RECEIVED) if server != home]
     answers = [line.time for _, line in trace.where(Happened.ANSWERED)]
-    late = {f.packet_type for f in faults if f.to_switch and f.kind != "lost"}
+    # A duplicate and a reordered packet both reach the switch later than their request does.
+    delayed = {f.packet_type for f in faults if f.to_switch and f.kind != "lost"}
     for line in arrivals:
         after_reply = bool(answers) and line.time > answers[0]
         if line.packet_type == PacketType.RETRY:
             # Any fault can cause a retry; its slot was freed and reused, or not yet taken.
-            allowed = bool(faults) if after_reply else bool(late)
+            allowed = bool(faults) if after_reply else bool(delayed)
         elif line.packet_type == PacketType.HAND_BACK or not after_reply:
+            # It belongs to a request that a retry got to first, or that was moved by a hand-back.
             overtaken = any(seen.packet_type == PacketType.RETRY for _, seen in trace.lines)
             handed_back = bool(trace.where(Happened.HANDED_BACK))
-            allowed = (bool(late) and overtaken) or (bool(faults) and handed_back)
+            allowed = (bool(delayed) and overtaken) or (bool(faults) and handed_back)
         else:
-            allowed = line.packet_type in late
+            # The reply had freed the entry, so this very packet must have been delayed.
+            allowed = line.packet_type in delayed
         if not allowed:
             return False
     return True

@@ -1,4 +1,7 @@
-"""The drills in which nothing simply stops: surges, sick servers and restarts."""
+"""The drills of messy faults, in which everything still runs: surges, sick servers and the like.
+
+Those in `clean.py` are the faults in which something plainly stops.
+"""
 
 import signal
 import time

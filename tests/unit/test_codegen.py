@@ -92,3 +92,13 @@ def test_every_constant_is_used_since_p4c_warns_of_any_other(policy, target):
     text = "".join(generate(load_rack(servers=4, policy=policy), target).files.values())
     uses = Counter(re.findall(r"\w+", text))
     assert [name for name in re.findall(r"const \S+ (\w+) =", text) if uses[name] < 2] == []
+
+
+def test_an_option_changes_the_fingerprint_only_of_programs_that_have_it_on():
+    def fingerprint(**keys):
+        return generate(load_rack(servers=8, **keys)).fingerprint
+
+    # This is what release 0.1.0 gave, so a controller can still adopt a switch that runs it.
+    assert fingerprint() == "d492eb7f67dcdba3"
+    ids = [{"speaks": "udp", "request_id": {"bytes": count}} for count in (2, 4)]
+    assert fingerprint(services=ids[:1]) != fingerprint(services=ids[1:])

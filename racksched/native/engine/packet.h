@@ -1,4 +1,5 @@
-// One packet as it was received: its checks, and the deadline that a request carries in `load`.
+// One packet as it was received: its checks, and its deadline. A request has no load to report,
+// so it carries its deadline in the header's `load` field.
 // protocol/wire.py does the same in Python, and is where the layout is defined.
 #pragma once
 #include <stdbool.h>
