@@ -99,7 +99,10 @@ def run_script(series, script, timeout, console=None):
 
     That also goes to the file `console` as it is printed, for whoever is waiting.
     """
-    command = ["qemu-system-x86_64", "-accel", "tcg", "-cpu", "max,-la57", "-m", "3072"]
+    command = ["qemu-system-x86_64", "-accel", "tcg", "-cpu", "Nehalem", "-m", "3072"]
+    # Its clock counts a nanosecond for each instruction, so no time-out inside it depends on how
+    # slow emulation is, or on how busy this machine is.
+    command += ["-icount", "shift=0"]
     command += ["-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"]
     command += ["-virtfs", READ_ONLY_ROOT]
     for card in range(2 * CABLES):

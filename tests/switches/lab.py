@@ -16,9 +16,9 @@ import pytest
 from tests.support.tools import RACKSCHED
 from tests.support.waiting import wait_for
 
-# tests/kernels sets this. Such a machine is slow, and has pairs of virtio_net cards.
+# tests/kernels sets this. Such a machine has pairs of virtio_net cards.
 IS_EMULATED = "RACKSCHED_EMULATED_MACHINE" in os.environ
-PATIENCE = 600 if IS_EMULATED else 90
+PATIENCE = 180
 SWITCH = "switch"
 CALL = """
 import asyncio, sys, racksched

@@ -6,7 +6,6 @@ stock.py load ADDRESS    queries and talks until its input ends, and then prints
 """
 
 import json
-import os
 import select
 import socket
 import socketserver
@@ -18,7 +17,7 @@ from itertools import count
 
 DNS_PORT, LINES_PORT = 53, 80
 QUESTION = b"\x07example\x04test\x00\x00\x01\x00\x01"
-TIMEOUT = 60 if "RACKSCHED_EMULATED_MACHINE" in os.environ else 10
+TIMEOUT = 10
 QUERIES_AT_ONCE, CONNECTIONS = 16, 6
 
 

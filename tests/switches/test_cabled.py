@@ -17,7 +17,7 @@ servers: [{servers}]
 spare_servers: {spare}
 policy: round-robin
 clients: [{{name: c1, address: 10.0.4.1, interface: to-c1, port: 1}}]
-timing: {{dead_after: {dead_after}}}
+timing: {{dead_after: 5s}}
 """
 
 
@@ -26,10 +26,7 @@ def write_rack(lab, *servers):
         f"{{name: {name}, address: {ADDRESSES[name]}, interface: to-{name}, port: {port}}}"
         for port, name in enumerate(servers, 2)
     )
-    spare, dead_after = 4 - len(servers), "60s" if IS_EMULATED else "5s"
-    lab.rack_file.write_text(
-        RACK.format(servers=", ".join(listed), spare=spare, dead_after=dead_after)
-    )
+    lab.rack_file.write_text(RACK.format(servers=", ".join(listed), spare=4 - len(servers)))
 
 
 def configure(lab, host, interface="eth0"):
