@@ -33,8 +33,8 @@ async def until(condition):
             await asyncio.sleep(0.02)
 
 
-async def drive(bench, folder):
-    p4info, config = build_for_builtin(generate(load_rack(servers=2)))
+async def drive(bench, program, folder):
+    p4info, config = build_for_builtin(program)
     # The program has no controller headers, and finsy wants to be told so.
     for number, name in enumerate(("packet_in", "packet_out"), start=0x04000001):
         preamble = p4info.controller_packet_metadata.add().preamble
@@ -91,5 +91,8 @@ async def drive(bench, folder):
 @pytest.mark.parametrize("switch", [BUILTIN, XDP])
 def test_finsy_loads_writes_reads_exchanges_packets_and_takes_over(switch, tmp_path):
     with bench_network() as network, closing(Bench(network, switch)) as bench:
-        bench.connect().close()
-        asyncio.run(drive(bench, tmp_path))
+        program = generate(load_rack(servers=2))
+        # finsy gives a load ten seconds, in which a busy machine cannot also run clang.
+        with closing(bench.connect()) as device:
+            device.load(program)
+        asyncio.run(drive(bench, program, tmp_path))
