@@ -10,7 +10,8 @@ from racksched.compiler.back.layout import Layout
 from racksched.compiler.lower import lower
 from racksched.deploy.carry_over import request_state
 from racksched.switches.xdp.handover import Labelled, places_of
-from tests.support.tools import needs_testbed, needs_xdp
+from tests.support.tools import RACKSCHED, needs_testbed, needs_xdp
+from tests.switches.lab import SWITCH
 
 HOST = {
     "deployment": "host",
@@ -25,7 +26,9 @@ def labelled(servers=2, **keys):
     return Labelled(-1, -1, "rack", places_of(Layout(program)))
 
 
-@pytest.mark.parametrize("change", [{"policy": "round-robin"}, {"policy": "power-of-k"}])
+@pytest.mark.parametrize(
+    "change", [{"policy": "round-robin"}, {"policy": "power-of-k"}, {"servers": 70}]
+)
 def test_connections_are_carried_to_another_policy_or_size_of_rack(change):
     old = labelled(**HOST)
     assert request_state(old, labelled(**HOST | change)) == old.registers.keys()
@@ -52,3 +55,28 @@ def test_every_packet_is_counted_once_through_many_handovers(lab):
     said = lab.run("alone", [sys.executable, "-m", "tests.switches.handovers"]).stdout
     sent, counted = map(int, said.split())
     assert sent == counted > 1000
+
+
+DIES_HALF_WAY = """
+import os, socket, sys
+from racksched.switches.xdp import handover, libbpf, netlink, program
+from tests.compiler.programs import lowered
+def attach(gate):
+    netlink.set_xdp(socket.if_nametoindex("near"), gate, libbpf.GENERIC)
+    os._exit(0)
+programs = [program.XdpProgram(lowered()) for _ in range(2)]
+handover.hand_over(*(handover.label(each, sys.argv[1]) for each in programs), set(), attach)
+"""
+
+
+@pytest.mark.full
+@pytest.mark.ci
+@needs_xdp
+@needs_testbed
+def test_a_gate_that_a_crash_left_is_removed_by_its_own_rack_alone(lab):
+    lab.run(SWITCH, "ip link add name near type veth")
+    lab.run(SWITCH, [sys.executable, "-c", DIES_HALF_WAY, lab.name])
+    lab.run(SWITCH, [*RACKSCHED, "switch", "--stop", "--name", f"other-{lab.name}"])
+    assert "prog/xdp" in lab.links()
+    lab.racksched("switch", "--stop")
+    assert "prog/xdp" not in lab.links()

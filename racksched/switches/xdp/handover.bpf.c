@@ -24,6 +24,7 @@ struct span {
 
 // The process maps this, and racksched.switches.xdp.handover has the same layout.
 struct {
+    __u8 owner[32]; // a digest of the rack's name, by which a gate that was left behind is known
     __u32 phase, span_count;
     struct span spans[MAX_SPANS];
 } plan;

@@ -5,6 +5,7 @@ start of its memory that says where its registers lie, so the old one may be ano
 another release's.
 """
 
+import hashlib
 import json
 import mmap
 import struct
@@ -30,7 +31,7 @@ _LABEL_FORMAT = 1
 # These have the values of their namesakes in handover.bpf.c.
 _OLD, _NEW = 0, 2
 _LINE, _MAX_SPANS = 64, 4096
-_PLAN, _SPAN = struct.Struct("II"), struct.Struct("III")
+_PLAN, _SPAN = struct.Struct("32sII"), struct.Struct("III")
 _ANY_FRAME = bytes(64)
 
 
@@ -84,6 +85,16 @@ def read_label(program: int, memory: int) -> Labelled | None:
     return Labelled(program, memory, stored["name"], registers)
 
 
+def _owner(name: str) -> bytes:
+    return hashlib.sha256(name.encode()).digest()
+
+
+def is_gate_of(name: str, memory: int) -> bool:
+    """Whether the gate that has this memory was attached for the rack called `name`."""
+    with mmap.mmap(memory, _PLAN.size) as plan:
+        return bool(_PLAN.unpack(plan)[0] == _owner(name))
+
+
 def alike(old: Labelled, new: Labelled) -> set[str]:
     """The registers that have the same name, size and shape in both programs."""
     shared = old.registers.keys() & new.registers.keys()
@@ -115,7 +126,9 @@ def hand_over(
         maps={"source": old.memory, "target": new.memory},
         constants=struct.pack("II", *sizes),
     )
-    plan = _PLAN.pack(_OLD, len(registers)) + b"".join(_spans(old, new, registers))
+    plan = _PLAN.pack(_owner(new.name), _OLD, len(registers)) + b"".join(
+        _spans(old, new, registers)
+    )
     gate.memory(".bss", _PLAN.size + _MAX_SPANS * _SPAN.size)[: len(plan)] = plan
     libbpf.set_element(gate.map("programs"), _OLD, old.program)
     libbpf.set_element(gate.map("programs"), _NEW, new.program)

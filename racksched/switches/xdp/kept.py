@@ -8,12 +8,12 @@ the program's ID. A service can then do without that capability.
 import os
 import shutil
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from racksched.switches.xdp import libbpf, netlink
-from racksched.switches.xdp.handover import GATE, Labelled, read_label
+from racksched.switches.xdp.handover import GATE, Labelled, is_gate_of, read_label
 from racksched.switches.xdp.netlink import Link
 from racksched.switches.xdp.program import ENTRY
 
@@ -59,32 +59,42 @@ def _open_pinned(name: str, number: int) -> Labelled | None:
         return None
 
 
-def _open_by_id(program: int) -> Labelled | None:
+def _open_memory(program: int) -> int:
+    """Open a program's global variables. Raises OSError."""
     for memory in map(libbpf.open_map, libbpf.program_info(program).map_ids):
         if libbpf.map_info(memory).name.endswith(".bss"):
-            return read_label(program, memory)
+            return memory
         os.close(memory)
-    return None
+    raise FileNotFoundError
+
+
+def _identify(name: str, number: int) -> tuple[bool, Labelled | None]:
+    """Whether the program with this ID is the named rack's, and its label if it has one."""
+    if pinned := _open_pinned(name, number):
+        return True, pinned
+    with suppress(OSError), ExitStack() as opened:
+        program = libbpf.open_program(number)
+        opened.callback(os.close, program)
+        memory = _open_memory(program)
+        opened.callback(os.close, memory)
+        entry = libbpf.program_info(program).name
+        if entry == GATE:  # a process died in the middle of a handover, and the state is lost
+            return is_gate_of(name, memory), None
+        if entry == ENTRY and (labelled := read_label(program, memory)) and labelled.name == name:
+            opened.pop_all()
+            return True, labelled
+    return False, None
 
 
 def find(name: str, links: Iterable[Link]) -> Kept:
     """Look on every interface for the program of the rack called `name`."""
     holders, found = [], None
     for link in links:
-        if not link.xdp_program or link.xdp_program < 0:
-            continue
-        labelled, is_gate = _open_pinned(name, link.xdp_program), False
-        if not labelled:
-            with suppress(OSError):
-                program = libbpf.open_program(link.xdp_program)
-                entry = libbpf.program_info(program).name
-                # A process that died in the middle of a handover leaves a gate that leads nowhere.
-                labelled, is_gate = _open_by_id(program) if entry == ENTRY else None, entry == GATE
-                if not labelled:
-                    os.close(program)
-        if is_gate or (labelled and labelled.name == name):
-            holders.append(link)
-            found = labelled or found
+        if link.xdp_program and link.xdp_program > 0:
+            is_ours, labelled = _identify(name, link.xdp_program)
+            if is_ours:
+                holders.append(link)
+                found = labelled or found
     return Kept(holders, found)
 
 
