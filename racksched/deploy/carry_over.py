@@ -12,7 +12,7 @@ from racksched.switches.xdp.handover import Labelled, alike
 
 log = logging.getLogger(__name__)
 # The registers of the control `req_table`, and those that templates/flows declares outside it.
-_REQUEST_STATE = re.compile(r"\b(req_table|entries|translations|outstanding|datagrams)\b")
+_REQUEST_STATE = re.compile(r"\b(req_table|slots|translations|outstanding|datagrams)\b")
 
 
 def request_state(old: Labelled, new: Labelled) -> set[str]:

@@ -17,7 +17,7 @@ from racksched.switches.encoding import (
     shortest,
     unimplemented,
 )
-from racksched.switches.groups import Groups
+from racksched.switches.multicast import Groups
 from racksched.switches.p4info import derive_p4info, outline
 from racksched.switches.tables import TableEntries
 

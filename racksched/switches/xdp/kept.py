@@ -3,6 +3,10 @@
 Being attached is what keeps the program and its memory in the kernel. To open them again by their
 IDs takes CAP_SYS_ADMIN, so where the BPF file system is mounted they are also pinned there, under
 the program's ID. A service can then do without that capability.
+
+What is attached is nearly always the switch's program, which is `Labelled`: its memory begins with
+its rack's name and the places of its registers. For a moment during a swap it is the gate instead,
+the small program of handover.bpf.c that stands in front of the old one and the new.
 """
 
 import os
@@ -90,7 +94,7 @@ def find(name: str, links: Iterable[Link]) -> Kept:
     """Look on every interface for the program of the rack called `name`."""
     holders, found = [], None
     for link in links:
-        if link.xdp_program and link.xdp_program > 0:
+        if link.xdp_program and link.xdp_program != netlink.SEVERAL_PROGRAMS:
             is_ours, labelled = _identify(name, link.xdp_program)
             if is_ours:
                 holders.append(link)

@@ -22,6 +22,7 @@ from racksched.switches.xdp import libbpf
 
 LINK_CHANGES = rtnl.RTMGRP_LINK
 ALL_CHANGES = LINK_CHANGES | rtnl.RTMGRP_NEIGH | rtnl.RTMGRP_IPV4_IFADDR | rtnl.RTMGRP_IPV4_ROUTE
+SEVERAL_PROGRAMS = -1  # in place of an ID, on an interface that has programs in two modes
 FOR_EVER = 0xFFFFFFFF  # as an address's lifetime
 # From the kernel's headers.
 _IFF_UP, _IFF_LOWER_UP = 1, 1 << 16
@@ -48,7 +49,7 @@ class Link:
     kind: str | None = None  # such as veth, vlan or bond; a physical card has none
     master: int | None = None  # the bond or bridge that it belongs to
     parent: int | None = None  # what a VLAN device lies on
-    xdp_program: int | None = None  # the ID of the program that is attached, or -1 for several
+    xdp_program: int | None = None  # the ID of the program that is attached
     xdp_mode: int | None = None
 
 
@@ -101,7 +102,9 @@ def _link(message: Any) -> Link:
         master=message.get("master"),
         # For a veth, the same attribute names its far end.
         parent=None if in_other_namespace or kind == "veth" else message.get("link"),
-        xdp_program=(message.get(("IFLA_XDP", "IFLA_XDP_PROG_ID")) or -1) if attached else None,
+        xdp_program=(message.get(("IFLA_XDP", "IFLA_XDP_PROG_ID")) or SEVERAL_PROGRAMS)
+        if attached
+        else None,
         xdp_mode=_XDP_MODES.get(attached),
     )
 
