@@ -142,6 +142,10 @@ class CodeWriter(ABC):
         start = [f"u64 at = {self.bare(index)};"]
         if not isinstance(index, ir.Const):
             start.append("P4_OPAQUE(at);")
+            # Otherwise clang may work out the address before the check, where the verifier knows
+            # no bound for it.
+            bound = f"at = p4_within(at, {size});" if size.bit_count() == 1 else "P4_OPAQUE(at);"
+            moves = [bound, *moves]
         guarded = [f"if (P4_LIKELY(at < {size})) {{", *indented(moves), "}"]
         return ["{", *indented(start + guarded), "}"]
 

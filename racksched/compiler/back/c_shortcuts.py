@@ -40,6 +40,7 @@ P4_INLINE long p4_shortcut(struct state *restrict s, u8 *frame, const u8 *end, u
     P4_UNUSED long egress;
     P4_UNUSED u8 *inner;"""
 _MOST_INLINED = 3
+_LARGEST_INLINED = 1500  # statements, in all of a program's functions
 # A field of this many bytes is read by a load that is longer by so many.
 _OVERHANG = {3: 1, 5: 3, 6: 2, 7: 1}
 
@@ -63,15 +64,23 @@ def shortcuts_to_c(program: ir.Program, layout: Layout, shortcuts: Shortcuts) ->
         for test in kind.tests:
             writer.code(test)
         calls[id(kind)] = _Call(functions[body][0], writer.inner, max(kind.length, writer.reach))
-    # A call and its return cost a tenth of a packet's time, but inlining every function would take
-    # clang several times as long. Those that do most with shared state are taken to be commonest.
-    busiest = sorted(functions, key=lambda body: -_stateful_work(functions[body][1]))
-    lines = [_HEAD]
+    lines, inlined = [_HEAD], _worth_inlining(dict(functions.values()))
     for body, (name, _) in functions.items():
-        form = "P4_INLINE" if body in busiest[:_MOST_INLINED] else "P4_OUT_OF_LINE"
+        form = "P4_INLINE" if name in inlined else "P4_OUT_OF_LINE"
         lines += [f"{form} long {name}({_PARAMETERS}) {{", body, "}\n"]
     tests = _Writer(program, layout, shortcuts.offsets)
     return "\n".join([*lines, _CHOOSER, *_Chooser(shortcuts.kinds, calls, tests).lines(), "}", ""])
+
+
+def _worth_inlining(functions: dict[str, Kind]) -> list[str]:
+    """The functions that do most with shared state, which are taken to be the commonest.
+
+    A call and its return cost a tenth of a small program's time. A large program inlines none,
+    since their stack would add to that of the functions that it calls, and BPF has 512 bytes.
+    """
+    if sum(1 for kind in functions.values() for _ in ir.walk(kind.body)) > _LARGEST_INLINED:
+        return []
+    return sorted(functions, key=lambda name: -_stateful_work(functions[name]))[:_MOST_INLINED]
 
 
 def _stateful_work(kind: Kind) -> int:

@@ -8,8 +8,10 @@
 
 #include "p4.h"
 
-// With as many tries in each round as bpf_loop allows, a wait lasts some seconds in all.
-enum { LOCK_ROUNDS = 64, LOCK_TRIES = 1 << 23 };
+enum {
+    LOCK_TRIES = 1 << 23, // the most that bpf_loop allows
+    LOOKS_IN_A_TRY = 512,
+};
 
 // XDP runs with bottom halves off, so a packet keeps its CPU to itself.
 P4_INLINE u32 p4_cpu(void) { return bpf_get_smp_processor_id(); }
@@ -23,34 +25,23 @@ P4_INLINE u32 p4_random(u64 *seed) {
 
 P4_INLINE u64 p4_clock_us(void) { return bpf_ktime_get_ns() / 1000; }
 
-struct wait {
-    u32 *lock;
-    int taken;
-};
-
 static long try_lock(u64 round, void *argument) {
     (void)round;
-    struct wait *wait = argument;
-    wait->taken = !P4_LINK(*wait->lock) && !__sync_lock_test_and_set(wait->lock, 1);
-    return wait->taken != 0;
-}
-
-// A global function, so that the verifier checks it once. With bpf_loop directly inside the loop
-// below, Linux 6.12 follows every round, and gives the program up as too large.
-__noinline int try_for_one_round(u32 *lock) {
-    struct wait wait = {lock, 0};
-    if (lock)
-        bpf_loop(LOCK_TRIES, try_lock, &wait, 0);
-    return wait.taken;
+    u32 *lock = *(u32 **)argument;
+    P4_ROLLED
+    for (int look = 0; look < LOOKS_IN_A_TRY; look++)
+        if (!P4_LINK(*lock))
+            return __sync_lock_test_and_set(lock, 1) ? 0 : 1;
+    return 0;
 }
 
 // A lock's holder cannot be preempted, so a wait is short unless a hypervisor has stopped its CPU.
-// After some seconds of that, the packet goes on as if it had the lock, since BPF cannot wait more.
+// After a second or so of that, the packet goes on as if it had the lock, as BPF cannot wait more.
+// This is a global function so that the verifier checks it once. It must stay shallow, since a
+// whole chain of calls shares 512 bytes of stack.
 __noinline int wait_for_lock(u32 *lock) {
-    P4_ROLLED
-    for (int round = 0; round < LOCK_ROUNDS; round++)
-        if (try_for_one_round(lock))
-            return 1;
+    if (lock)
+        bpf_loop(LOCK_TRIES, try_lock, &lock, 0);
     return 0;
 }
 

@@ -105,11 +105,8 @@ __noinline int grow_at_end(struct xdp_md *context, u32 bytes) {
            !bpf_xdp_store_bytes(context, bytes, copy->bytes, length);
 }
 
-// The egress, or -1 for a drop.
-P4_INLINE long run_program(struct xdp_md *context, u32 port) {
-    long egress = p4_shortcut(&shared.state, start_of(context), end_of(context), port);
-    if (egress != P4_NO_SHORTCUT)
-        return egress;
+// For a packet that has no shortcut. In a function of its own, it takes none of their stack.
+__noinline long run_whole_program(struct xdp_md *context, u32 port) {
     u32 first = 0;
     struct packet *p = bpf_map_lookup_elem(&packets, &first);
     if (!p)
@@ -122,6 +119,12 @@ P4_INLINE long run_program(struct xdp_md *context, u32 port) {
     if (shrinks && bpf_xdp_adjust_head(context, shrinks) && !grow_at_end(context, -shrinks))
         return -1;
     return p4_emit(p, start_of(context), end_of(context)) ? (long)p->egress : -1;
+}
+
+// The egress, or -1 for a drop.
+P4_INLINE long run_program(struct xdp_md *context, u32 port) {
+    long egress = p4_shortcut(&shared.state, start_of(context), end_of(context), port);
+    return egress == P4_NO_SHORTCUT ? run_whole_program(context, port) : egress;
 }
 
 // Hands a copy of the frame to the switch's process.
