@@ -3,6 +3,7 @@
 import random
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from racksched.compiler import ir
@@ -10,6 +11,8 @@ from racksched.compiler.back.python_code import Writer
 from racksched.compiler.back.python_shortcuts import write_shortcuts
 from racksched.compiler.source import unsupported
 from racksched.compiler.state import MatchTable, Output, Register, State, replicate
+
+_TOO_DEEP = RecursionError, SyntaxError, MemoryError  # the ways in which Python says so
 
 
 def _monotonic_us() -> int:
@@ -19,8 +22,8 @@ def _monotonic_us() -> int:
 class PythonProgram:
     """A program and its `state`. `process(frame, port)` gives the egress and frame, or None.
 
-    With `shortcuts`, it takes some tenths of a second longer to make, and a usual packet takes less
-    than half the time. Raises a P4Error if the program nests too deeply for Python.
+    With `shortcuts`, it takes some tenths of a second longer to make, and a usual packet takes a
+    third less time. Raises a P4Error if the program nests too deeply for Python.
     """
 
     def __init__(
@@ -39,17 +42,18 @@ class PythonProgram:
             {info.name: [0] * info.size for info in program.counters},
         )
         writer = self.make_writer()
-        try:
-            writer.whole_program("whole" if shortcuts else "process", program)
-            if shortcuts:
-                write_shortcuts(writer, "process", "whole", program)
-            code = compile("\n".join(writer.lines), "<p4>", "exec")
-        except (RecursionError, SyntaxError, MemoryError):
-            raise unsupported(writer.deepest[1], "nesting this deep") from None
         names: dict[str, Any] = {"random_bits": random_bits, "from_bytes": int.from_bytes}
-        names |= {"clock_us": clock_us, **writer.shared}
-        exec(code, names)
-        self.process: Callable[[bytes, int], Output] = names["process"]
+        names["clock_us"] = clock_us
+        try:
+            writer.whole_program("whole", program)
+            writer.define_in(names)
+        except _TOO_DEEP:
+            raise unsupported(writer.deepest[1], "nesting this deep") from None
+        if shortcuts:
+            with suppress(*_TOO_DEEP):  # they nest more deeply, and the program can do without them
+                write_shortcuts(writer, "process", "whole", program)
+                writer.define_in(names)
+        self.process: Callable[[bytes, int], Output] = names.get("process", names["whole"])
 
     def make_writer(self) -> Writer:
         """Gives what writes the program's code. `tracing` has one that records each step too."""

@@ -8,6 +8,7 @@ import struct
 from collections.abc import Callable, Collection
 from functools import cache
 from itertools import count
+from typing import Any
 
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
@@ -84,6 +85,12 @@ class Writer:
         """Gives a global name for the value."""
         self.shared[name := f"shared_{len(self.shared)}"] = value
         return name
+
+    def define_in(self, names: dict[str, Any]) -> None:
+        """Compiles the functions that have been written since the last call, into these globals."""
+        text, self.lines = "\n".join(self.lines), []
+        names |= self.shared
+        exec(compile(text, "<p4>", "exec"), names)
 
     def named(self, code: str, width: int) -> ir.Var:
         """Gives a variable that stands for a piece of Python."""
@@ -167,7 +174,10 @@ class Writer:
                 self.extract(header, offset, header.fields, depth)
 
     def _indexed(self, index: ir.Expr, size: int, moves: list[str], depth: int) -> None:
-        self.line(depth, f"if (at := {self.code(index)}) < {size}: {'; '.join(moves)}")
+        if ops.upper_bound(index) < size:
+            self.line(depth, "; ".join([f"at = {self.code(index)}", *moves]))
+        else:
+            self.line(depth, f"if (at := {self.code(index)}) < {size}: {'; '.join(moves)}")
 
     def _lookup(self, lookup: ir.Lookup, depth: int) -> None:
         code, table = self.code, self._state.tables[lookup.table.name]
