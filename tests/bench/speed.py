@@ -71,6 +71,6 @@ check("--help, s", seconds(lambda: racksched("--help", check=True)), below=0.5)
 for name in SWITCHES:
     check(f"8 servers up and down on {name}, s", seconds(lambda name=name: bring_up(name)), below=5)
 packets, memory = forwarding()
-check("built-in switch, packets a second", packets, above=25_000)
+check("built-in switch, packets a second", packets, above=30_000)
 check("built-in switch, peak MB", memory, below=200)
 finish()
