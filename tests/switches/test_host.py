@@ -15,7 +15,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+import yaml
 
+from racksched import load_rack
+from racksched.codegen.generate import ENTRY_FILE, generate
+from racksched.compiler.lower import lower
+from racksched.switches.xdp.program import build, c_files
 from tests.support.tools import needs_program, needs_testbed, needs_xdp, racksched
 from tests.switches.lab import IS_EMULATED, SWITCH
 
@@ -41,6 +46,13 @@ servers:
 services:
   - {name: dns, speaks: dns, l4_port: 53, probe: {timeout: 5s, interval: 5s}}
   - {name: lines, speaks: tcp, l4_port: 80, probe: {timeout: 5s, interval: 5s}}
+"""
+OWN_PROTOCOL_RACK = """
+deployment: host
+anycast: 192.0.2.53
+servers: [{name: b1, address: 192.0.2.11}, {name: b3, address: 203.0.113.13}]
+clients: [{address: 198.51.100.7}]
+policy: round-robin
 """
 RESERVED = "cat /proc/sys/net/ipv4/ip_local_reserved_ports"
 
@@ -130,16 +142,19 @@ def test_a_restart_a_new_policy_and_a_bad_file_lose_nothing_under_load(lab, gro)
     build_network(lab, gro=gro)
     switch = lab.start_switch("--keep")
     wait_until_served_by(lab, "b1", "b3")
+    # The next program is compiled now, so that the compiler does not compete with the load.
+    changed = RACK + "policy: round-robin\n"
+    build(c_files(lower(generate(load_rack(**yaml.safe_load(changed))).files, ENTRY_FILE)))
     with nothing_lost(lab):
         for how in (signal.SIGTERM, signal.SIGKILL):
             switch.send_signal(how)
             switch.wait()
             switch = lab.start_switch("--keep")
             assert "takes over the requests" in lab.log()
-        reload(lab, switch, RACK + "policy: round-robin\n")
+        reload(lab, switch, changed)
         reload(lab, switch, RACK + "policy: unheard-of\n")
         assert lab.status()["policy"] == "round-robin" and "nothing has changed" in lab.log()
-        reload(lab, switch, RACK.replace("services", "  - {address: 192.0.2.12}\nservices"))
+        reload(lab, switch, changed.replace("services", "  - {address: 192.0.2.12}\nservices"))
         wait_until_served_by(lab, "b1", "b2", "b3")
     switch.kill()
     switch.wait()
@@ -181,8 +196,7 @@ def test_it_follows_a_new_mac_a_new_gateway_and_an_interface_that_is_made_again(
 
 
 def test_rackscheds_own_protocol_works_through_a_host(lab):
-    servers = "servers: [{name: b1, address: 192.0.2.11}, {name: b3, address: 203.0.113.13}]"
-    build_network(lab, f"deployment: host\nanycast: {ANYCAST}\n{servers}\npolicy: round-robin")
+    build_network(lab, OWN_PROTOCOL_RACK)
     lab.start_switch()
     for host in ("b1", "b3"):
         lab.serve_own_name(host)
