@@ -12,6 +12,8 @@ _SERVER_FIELDS = {"tofino": 13, "tofino2": 11}
 _STAGE_SLOTS = {"tofino": 1 << 16, "tofino2": 1 << 15}
 _ROWS = 1 << 18
 _BASE_DEPTH = 8
+# A stock packet's role takes longer to find, and Forward waits to hear whether it goes round again.
+_STAGES_TO_COUNT_DATAGRAMS = 3
 
 
 def _stages_to_compare(candidates: int) -> int:
@@ -30,8 +32,8 @@ def _depth(plan: Plan) -> int:
     big_tables = 2 if plan.groups * plan.buckets > _ROWS // 2 else 0
     # A hand-back's count joins the choice only once the last comparison has been made.
     choosing += plan.hand_backs
-    # Only after the ReqTable is it known whether a stock packet must go round again.
-    choosing += bool(plan.datagrams and plan.load_copies)
+    if plan.datagrams and plan.load_copies:
+        choosing += _STAGES_TO_COUNT_DATAGRAMS
     deeper = max(len(plan.stage_sizes) - 3, 0)
     # The ReqTable's keys are looked up while the tree is walked.
     deeper = max(deeper - choosing, 0) if plan.levels else deeper

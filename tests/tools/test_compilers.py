@@ -132,7 +132,8 @@ def test_p4c_accepts_programs_with_flows(keys):
 @pytest.mark.parametrize("chip", CHIPS)
 @pytest.mark.parametrize("keys", DATAGRAMS.values(), ids=DATAGRAMS)
 def test_dns_and_short_datagrams_fit_the_chip(chip, keys):
-    assert (compiled(chip, **keys).folder / f"out/pipe/{chip}.bin").stat().st_size > 0
+    used, available = read_resources(compiled(chip, **keys).folder, chip)["stages"]
+    assert used <= available
 
 
 @pytest.mark.full

@@ -58,7 +58,7 @@ class Tna(Architecture):
         }
         typedef bit<9> PortId_t;
         enum CounterType_t { PACKETS }
-        enum HashAlgorithm_t { CUSTOM }
+        enum HashAlgorithm_t { CUSTOM, IDENTITY }
     """
     unmodelled = """
         ActionProfile ActionSelector Digest DirectCounter DirectLpf DirectMeter DirectRegister
@@ -168,10 +168,19 @@ class Tna(Architecture):
         return Object("CRCPolynomial", {}, constant(polynomial, scope) & ops.mask(32))
 
     def _hash(self, node: ast.Instance, scope: Scope) -> Object:
-        algorithm, given = arguments(node, 2)
-        option(algorithm, scope)
-        polynomial = expect(evaluate(given, scope), Object, "a CRCPolynomial", node.where).state
+        algorithm, *given = arguments(node, 1, 2)
         kind = bits_argument(node, 0, scope)
+
+        def identity(call: ast.Call, caller: Scope) -> Scalar:
+            data = ops.concatenate(_data(call, caller, 1) or [ops.FALSE])
+            return Scalar(kind, ops.resize(data, kind.width))
+
+        if option(algorithm, scope) == "IDENTITY":
+            return Object("Hash", {"get": Function(identity)})
+        polynomial = None
+        if given:
+            crc = expect(evaluate(given[0], scope), Object, "a CRCPolynomial", node.where)
+            polynomial = crc.state
         if not isinstance(polynomial, int) or kind.width > 32:
             raise unsupported(node.where, "a hash that is not up to 32 bits of a CRCPolynomial")
 
