@@ -24,7 +24,8 @@ long process(struct state *state, u8 *frame, u32 length, u32 port, u8 *out, u32 
              u32 (*random)(void)) {
     draw = random;
     cpu = (cpu + 1) % state->cpus_in_use;
-    long egress = p4_shortcut(state, frame, frame + length, port);
+    struct p4_context context = {frame, frame + length};
+    long egress = p4_shortcut(state, &context, port);
     if (egress != P4_NO_SHORTCUT)
         return egress;
     struct packet packet;

@@ -35,8 +35,11 @@ enum { P4_DROPPED = -1, P4_NO_SHORTCUT = -2 };
 """
 _PARAMETERS = "struct state *restrict s, u8 *frame, u8 *inner, u64 length, u64 port"
 _ARGUMENTS = "s, frame, inner, end - frame, port"
+_ARGUMENTS_APART = "context, s, port"
 _CHOOSER = """// Finds the packet's kind, and runs its function.
-P4_INLINE long p4_shortcut(struct state *restrict s, u8 *frame, const u8 *end, u64 port) {
+P4_INLINE long p4_shortcut(struct state *restrict s, P4_CONTEXT *context, u64 port) {
+    P4_UNUSED u8 *frame = P4_START(context);
+    P4_UNUSED const u8 *end = P4_END(context);
     P4_UNUSED long egress;
     P4_UNUSED u8 *inner;"""
 _MOST_INLINED = 3
@@ -65,18 +68,42 @@ def shortcuts_to_c(program: ir.Program, layout: Layout, shortcuts: Shortcuts) ->
             writer.code(test)
         calls[id(kind)] = _Call(functions[body][0], writer.inner, max(kind.length, writer.reach))
     lines, inlined = [_HEAD], _worth_inlining(dict(functions.values()))
+    is_large = not inlined
+    if is_large:
+        # A function that is called in only one way needs no stack frame beside its wrapper's.
+        ways = Counter(call.function for call in set(calls.values()))
+        inlined = [name for name, count in ways.items() if count == 1]
     for body, (name, _) in functions.items():
         form = "P4_INLINE" if name in inlined else "P4_OUT_OF_LINE"
         lines += [f"{form} long {name}({_PARAMETERS}) {{", body, "}\n"]
+    if is_large:
+        lines += _set_apart(calls)
     tests = _Writer(program, layout, shortcuts.offsets)
-    return "\n".join([*lines, _CHOOSER, *_Chooser(shortcuts.kinds, calls, tests).lines(), "}", ""])
+    chooser = _Chooser(shortcuts.kinds, calls, tests, _ARGUMENTS_APART if is_large else _ARGUMENTS)
+    return "\n".join([*lines, _CHOOSER, *chooser.lines(), "}", ""])
+
+
+def _set_apart(calls: dict[int, _Call]) -> list[str]:
+    """Declare a wrapper for each distinct call, and make `calls` name the wrappers instead.
+
+    The verifier checks such a wrapper once. Otherwise it checks a function again for each way that
+    leads to it, and a large program passes the limit of Linux 6.1.
+    """
+    declarations = {}
+    for key, call in calls.items():
+        wrapper = f"{call.function}_in_{call.inner}_of_{call.reach}"
+        declarations[wrapper] = (
+            f"P4_KIND_APART({wrapper}, {call.function}, {call.inner}, {call.reach})"
+        )
+        calls[key] = _Call(wrapper, call.inner, call.reach)
+    return [*declarations.values(), ""]
 
 
 def _worth_inlining(functions: dict[str, Kind]) -> list[str]:
     """The functions that do most with shared state, which are taken to be the commonest.
 
-    A call and its return cost a tenth of a small program's time. A large program inlines none,
-    since their stack would add to that of the functions that it calls, and BPF has 512 bytes.
+    A call and its return cost a tenth of a small program's time. A large program's chooser inlines
+    none, since their stack would add to that of the functions that it calls, and BPF has 512 bytes.
     """
     if sum(1 for kind in functions.values() for _ in ir.walk(kind.body)) > _LARGEST_INLINED:
         return []
@@ -109,7 +136,10 @@ class _Chooser:
     The jump lets all the kinds that share an inlined function share one copy of its code.
     """
 
-    def __init__(self, kinds: list[Kind], calls: dict[int, _Call], tests: "_Writer") -> None:
+    def __init__(
+        self, kinds: list[Kind], calls: dict[int, _Call], tests: "_Writer", arguments: str
+    ) -> None:
+        self._arguments = arguments
         self._tree = sort_into_tree(kinds)
         self._untried = self._tree.all_kinds()
         self._calls, self._tests = calls, tests
@@ -120,8 +150,8 @@ class _Chooser:
         for (*others, last), label in self._labels.items():
             lines.append(f"{label}:")
             for function in others:
-                lines += _try(function)
-            lines.append(f"return {last}({_ARGUMENTS});")
+                lines += _try(function, self._arguments)
+            lines.append(f"return {last}({self._arguments});")
         return indented(lines)
 
     def _node(self, node: Choice, checked: int) -> list[str]:
@@ -146,14 +176,14 @@ class _Chooser:
             return _when(_long_enough(calls[0].reach, checked), jump)
         lines = []
         for call in calls:
-            attempt = [f"inner = frame + {call.inner};", *_try(call.function)]
+            attempt = [f"inner = frame + {call.inner};", *_try(call.function, self._arguments)]
             lines += _when(_long_enough(call.reach, checked), attempt)
         return lines
 
 
-def _try(function: str) -> list[str]:
+def _try(function: str, arguments: str) -> list[str]:
     return [
-        f"egress = {function}({_ARGUMENTS});",
+        f"egress = {function}({arguments});",
         "if (P4_LIKELY(egress != P4_NO_SHORTCUT)) return egress;",
     ]
 

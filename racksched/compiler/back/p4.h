@@ -31,7 +31,13 @@ typedef unsigned long long u64;
 // The kernel allows unaligned access, but clang would go byte by byte if it knew of it.
 #define P4_ANYWHERE __attribute__((may_alias))
 #define P4_GLOBAL __attribute__((noinline))
+#define P4_CONTEXT struct xdp_md
 #else
+// Outside the kernel, this stands for XDP's description of a frame.
+struct p4_context {
+    u8 *data, *data_end;
+};
+#define P4_CONTEXT struct p4_context
 #define P4_GLOBAL P4_INLINE
 #define P4_OPAQUE(value) (void)(value)
 #define P4_ANYWHERE __attribute__((may_alias, aligned(1)))
@@ -43,6 +49,19 @@ typedef unsigned long long u64;
         if (p && s)                                                                                \
             control(p, s);                                                                         \
         return 0;                                                                                  \
+    }
+
+#define P4_START(context) ((u8 *)(long)(context)->data)
+#define P4_END(context) ((u8 *)(long)(context)->data_end)
+
+// The same for a kind of packet's function. A global function cannot be given a pointer into the
+// frame, so this one finds the frame again, and shows that it has `reach` bytes.
+#define P4_KIND_APART(wrapper, function, inner, reach)                                             \
+    P4_GLOBAL long wrapper(P4_CONTEXT *context, struct state *s, u64 port) {                       \
+        u8 *frame = P4_START(context), *end = P4_END(context);                                     \
+        if (!s || frame + (reach) > end)                                                           \
+            return P4_NO_SHORTCUT;                                                                 \
+        return function(s, frame, frame + (inner), end - frame, port);                             \
     }
 
 typedef u16 P4_ANYWHERE p4_bytes2;

@@ -123,7 +123,7 @@ __noinline long run_whole_program(struct xdp_md *context, u32 port) {
 
 // The egress, or -1 for a drop.
 P4_INLINE long run_program(struct xdp_md *context, u32 port) {
-    long egress = p4_shortcut(&shared.state, start_of(context), end_of(context), port);
+    long egress = p4_shortcut(&shared.state, context, port);
     return egress == P4_NO_SHORTCUT ? run_whole_program(context, port) : egress;
 }
 
