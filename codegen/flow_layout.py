@@ -82,7 +82,8 @@ class FlowLayout:
         self.has_udp, self.has_tcp = "udp" in spoken, "tcp" in spoken
         self.has_dns = any(service.speaks == "dns" for service in self.stock)
         self.class_count = max(self.classes, default=0) + 1
-        self.count_cells = self.class_count << SERVER_BITS
+        self._class_bits = bits_for(self.class_count)
+        self.count_cells = 1 << (self._class_bits + SERVER_BITS)
         self.window_cells = self.class_count << contract.WINDOW_BITS
 
         self.pieces = self._cut_payload()
@@ -139,6 +140,14 @@ class FlowLayout:
             shard = f"meta.shard[{self.shard_bits - 1}:0]"
             index = f"(bit<32>) (meta.index_{stage.number}[{high_bits}] ++ {shard})"
         return f"{start} + {index}" if start else index
+
+    def count_index(self, server: str) -> str:
+        """The P4 expression for the place of `server`'s count, in the packet's flow class.
+
+        It has just as many bits as the register's size needs. A bounds check for each candidate
+        would double the ways through the program, until Linux's verifier gave up.
+        """
+        return f"(bit<32>) (meta.flow_class[{self._class_bits - 1}:0] ++ {server}[SERVER_BITS])"
 
     def cache_index(self, key: str) -> str:
         """The P4 expression that hashes a 64-bit `key` to a cell of a cache."""

@@ -242,12 +242,11 @@ class CodeWriter(ABC):
 
 
 def _is_minimum(choice: ir.Op) -> bool:
-    """Whether it is `a < b ? a : b`, for two variables that leave a word's top bit clear."""
+    """Whether it is `a < b ? a : b`, for two values that leave a word's top bit clear."""
     test, *arms = choice.operands
     if not isinstance(test, ir.Op) or test.name != "<" or choice.width >= limbs.LIMB:
         return False
-    is_plain = not any(isinstance(arm, ir.Const) for arm in arms)
-    return is_plain and list(map(shape, test.operands)) == list(map(shape, arms))
+    return list(map(shape, test.operands)) == list(map(shape, arms))
 
 
 def _runs_of_fields(parts: Iterable[ir.Expr]) -> list[list[ir.Expr]]:

@@ -55,9 +55,11 @@ struct p4_context {
 #define P4_END(context) ((u8 *)(long)(context)->data_end)
 
 // The same for a kind of packet's function. A global function cannot be given a pointer into the
-// frame, so this one finds the frame again, and shows that it has `reach` bytes.
+// frame, so this one finds the frame again, and shows that it has `reach` bytes. It must seem to
+// use `port`, or clang would leave whatever it liked in that argument, such as a pointer.
 #define P4_KIND_APART(wrapper, function, inner, reach)                                             \
     P4_GLOBAL long wrapper(P4_CONTEXT *context, struct state *s, u64 port) {                       \
+        __asm__ volatile("" : : "r"(port));                                                        \
         u8 *frame = P4_START(context), *end = P4_END(context);                                     \
         if (!s || frame + (reach) > end)                                                           \
             return P4_NO_SHORTCUT;                                                                 \
