@@ -59,7 +59,9 @@ def test_each_drill_keeps_its_promises(name, switch, flags, tmp_path):
     assert (result["affinity_violations"], result["stale_entries"], result["lost"]) == (0, 0, 0)
     if name in ("controller-restart", "reconfigure", "overflow"):
         assert (result["strays"], result["reexecuted"]) == (0, 0)
-    excused = {"surge": "refused", "black-hole": "failed", "hung-server": "refused"}.get(name)
+    # The retries that pile up while a switch is away are a surge too, once it is back.
+    overloads = dict.fromkeys(("surge", "hung-server", "switch-restart"), "refused")
+    excused = (overloads | {"black-hole": "failed"}).get(name)
     assert result["sent"] == result["completed"] + result["cut_off_timed_out"] + result.get(
         excused, 0
     )
