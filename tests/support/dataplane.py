@@ -201,12 +201,16 @@ class WiredHarness(Harness):
         self._sockets[port].send(frame)
         return sorted(self._flush(port))
 
+    def _is_marker(self, frame):
+        """A switch answers the marker, while a host passes it on to its kernel as it is."""
+        return frame == self._marker or frame[-4:] == socket.inet_aton(self.MARKER)
+
     def _flush(self, port):
         # A marker behind it passes ingress later, and then one for each of BMv2's egress threads.
         outputs = []
         for marked in (port, 1, 2, 3, 4):
             self._sockets[marked].send(self._marker)
-            while (received := self._receive(30))[1][-4:] != socket.inet_aton(self.MARKER):
+            while not self._is_marker((received := self._receive(30))[1]):
                 outputs.append(received)
         return [*outputs, *iter(lambda: self._receive(0), None)]
 
