@@ -2,7 +2,8 @@
 
 import secrets
 from collections import Counter
-from contextlib import closing
+from contextlib import ExitStack, closing
+from functools import cache
 
 import pytest
 from hypothesis import settings
@@ -10,8 +11,9 @@ from hypothesis import settings
 from racksched import load_rack
 from racksched.base.localrpc import runtime_folder
 from racksched.testbed.network import Network
-from tests.support.dataplane import Bench, BuiltinHarness, WiredHarness, XdpHarness
-from tests.support.tools import BMV2, XDP
+from tests.kernels.remote import Machine, RemoteDevice
+from tests.support.dataplane import Bench, BuiltinHarness, DeviceHarness, WiredHarness, XdpHarness
+from tests.support.tools import BMV2, ON_DEBIAN, SERIES_OF, XDP
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -43,6 +45,19 @@ def bmv2():
         yield lambda rack: WiredHarness(rack, bench, device)
 
 
+@pytest.fixture(scope="session")
+def debian(tmp_path_factory):
+    """Gives an emulated machine with a series of Debian's kernel, which boots at its first use."""
+    with ExitStack() as running:
+
+        @cache
+        def machine(series):
+            folder = tmp_path_factory.mktemp("machine")
+            return running.enter_context(closing(Machine(series, folder)))
+
+        yield machine
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Decide which switches of the data-plane suite are left to `make test-full`, and to CI.
@@ -67,9 +82,12 @@ def pytest_terminal_summary(terminalreporter):
         terminalreporter.write_line(f"{count:>4} skipped: {reason}")
 
 
-@pytest.fixture(params=["v1model", "tofino", "tofino2", PIPES, XDP, BMV2])
+@pytest.fixture(params=["v1model", "tofino", "tofino2", PIPES, XDP, *ON_DEBIAN, BMV2])
 def make_switch(request):
-    """Makes a harness from rack keys: the built-in switch on each target's text, XDP and BMv2."""
+    """Makes a harness from rack keys.
+
+    Its switch is the built-in one on each target's text, XDP here and on Debian's kernels, or BMv2.
+    """
 
     def make(**keys):
         rack = load_rack(**{"servers": 2, "clients": 2} | keys)
@@ -77,6 +95,9 @@ def make_switch(request):
             return request.getfixturevalue("bmv2")(rack)
         if request.param == "xdp":
             return XdpHarness(rack)
+        if request.param in SERIES_OF:
+            machine = request.getfixturevalue("debian")(SERIES_OF[request.param])
+            return DeviceHarness(rack, RemoteDevice(machine))
         return BuiltinHarness(rack, request.param)
 
     return make

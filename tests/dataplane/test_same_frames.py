@@ -9,7 +9,7 @@ from scapy.layers.l2 import Ether
 from racksched import load_rack
 from tests.support.dataplane import BuiltinHarness
 from tests.support.stock import DEPLOYMENTS, DNS, WEB, Stock, dns_message
-from tests.support.tools import BMV2, XDP
+from tests.support.tools import BMV2, ON_DEBIAN, XDP
 
 CACHE = {"name": "cache", "speaks": "udp", "l4_port": 11211, "request_id": {"bytes": 2}}
 ALL_FLAGS = ["S", "S", "A", "A", "PA", "FA", "R"]
@@ -42,7 +42,7 @@ def mangled(packet, rng):
     return bytes(frame)
 
 
-@pytest.mark.parametrize("make_switch", [XDP, BMV2], indirect=True)
+@pytest.mark.parametrize("make_switch", [XDP, *ON_DEBIAN, BMV2], indirect=True)
 @pytest.mark.parametrize("deployment", DEPLOYMENTS)
 def test_every_protocol_gives_the_same_frames_and_leaves_the_same_entries(make_switch, deployment):
     # Round-robin draws nothing at random, and the small table overflows now and then.

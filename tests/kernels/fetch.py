@@ -17,7 +17,7 @@ SERIES = "6.1", "6.12"
 HOME = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "racksched-kernels"
 # The modules that a machine loads, and those that they may depend on.
 KEPT = re.compile(
-    r"/kernel/(drivers/virtio/|drivers/net/(bonding/|[^/]+$)|lib/"
+    r"/kernel/(drivers/virtio/|drivers/char/virtio_console|drivers/net/(bonding/|[^/]+$)|lib/"
     r"|net/(9p|802|8021q|bridge|core|llc|tls)/|fs/(9p|fscache|netfs|overlayfs)/)"
 )
 

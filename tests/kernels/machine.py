@@ -16,10 +16,12 @@ from pathlib import Path
 
 from racksched.testbed.network import find_program
 from tests.kernels.fetch import HOME, SERIES
-from tests.support.tools import ROOT
 
+ROOT = Path(__file__).resolve().parents[2]
 CABLES = 3
-MODULES = "virtio_pci 9pnet_virtio 9p overlay virtio_net veth bridge bonding 8021q macvlan"
+MODULES = (
+    "virtio_pci virtio_console 9pnet_virtio 9p overlay virtio_net veth bridge bonding 8021q macvlan"
+)
 READ_ONLY_ROOT = "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap"
 PASSED_ON = "PATH", "HOME", "PYTHONPATH", "XDG_CACHE_HOME"
 INIT = """#!/busybox sh
@@ -94,15 +96,12 @@ def _write_initrd(series, script, folder):
     return folder / "initrd"
 
 
-def run_script(series, script, timeout, console=None):
-    """Whether every command of the script succeeded, and all that the machine printed.
+def qemu_command(series, script, scratch):
+    """The command that boots a machine, runs the script and powers off.
 
-    That also goes to the file `console` as it is printed, for whoever is waiting.
+    The machine's console is the command's standard output. `scratch` is an empty folder.
     """
     command = ["qemu-system-x86_64", "-accel", "tcg", "-cpu", "Nehalem", "-m", "3072"]
-    # Its clock counts a nanosecond for each instruction, so no time-out inside it depends on how
-    # slow emulation is, or on how busy this machine is.
-    command += ["-icount", "shift=0"]
     command += ["-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"]
     command += ["-virtfs", READ_ONLY_ROOT]
     for card in range(2 * CABLES):
@@ -110,8 +109,18 @@ def run_script(series, script, timeout, console=None):
         command += ["-device", f"virtio-net-pci,netdev=end{card},romfile="]
     command += ["-kernel", HOME / series / "vmlinuz"]
     command += ["-append", "console=ttyS0 quiet panic=-1 mitigations=off"]
+    return [*command, "-initrd", _write_initrd(series, script, scratch)]
+
+
+def run_script(series, script, timeout, console=None):
+    """Whether every command of the script succeeded, and all that the machine printed.
+
+    That also goes to the file `console` as it is printed, for whoever is waiting.
+    """
     with tempfile.TemporaryDirectory() as scratch:
-        command += ["-initrd", _write_initrd(series, script, Path(scratch))]
+        # Its clock counts a nanosecond for each instruction, so no time-out inside it depends on
+        # how slow emulation is, or on how busy this machine is.
+        command = [*qemu_command(series, script, Path(scratch)), "-icount", "shift=0"]
         console = console or Path(scratch, "console")
         with console.open("wb") as output, suppress(subprocess.TimeoutExpired):
             streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}

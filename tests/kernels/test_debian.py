@@ -1,4 +1,7 @@
-"""The XDP switch on Debian's own kernels, in emulated machines. Nothing here is timed."""
+"""The XDP switch on Debian's own kernels, in emulated machines. Nothing here is timed.
+
+The data-plane suite runs on them too, as its switches `linux-6.1` and `linux-6.12`.
+"""
 
 import shlex
 import subprocess
@@ -11,17 +14,15 @@ import yaml
 from racksched import load_rack
 from racksched.model.rack import POLICIES
 from racksched.switches.xdp import handover
-from racksched.switches.xdp.machine import compiler_problem
 from racksched.switches.xdp.program import build, own_sources
 from racksched.testbed.network import find_program
 from tests.kernels import machine
 from tests.kernels.fetch import SERIES
 from tests.kernels.load import COMPILERS, build_objects, verdicts
-from tests.support.tools import ROOT, needs_xdp
+from tests.support.tools import ROOT, needs_debian, needs_xdp
 from tests.switches.test_host import RACK as HOST_RACK
 
-_problem = machine.problem() or compiler_problem()
-pytestmark = [pytest.mark.full, pytest.mark.skipif(bool(_problem), reason=str(_problem))]
+pytestmark = [pytest.mark.full, needs_debian]
 on_each_kernel = pytest.mark.parametrize("series", SERIES)
 AN_HOUR = 3600
 
@@ -47,13 +48,6 @@ def passes_there(series, *selection):
     assert here.returncode == 0, here.stdout
     finished, said = machine.run_script(series, shlex.join(command), AN_HOUR)
     assert finished and " passed" in said and " skipped" not in said, said
-
-
-@needs_xdp
-@on_each_kernel
-@pytest.mark.timeout(2 * AN_HOUR)
-def test_the_data_plane_suite_passes(series):
-    passes_there(series, "tests/dataplane", "-k", "xdp")
 
 
 @needs_xdp

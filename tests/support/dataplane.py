@@ -119,13 +119,17 @@ class Harness:
         return {s["name"]: s["load"][queue] for s in self.controller.status()["servers"]}
 
 
-class BuiltinHarness(Harness):
-    def __init__(self, rack, target="v1model", random_bits=None):
-        device = PipedDevice(random_bits) if target == "pipes" else LocalDevice(target, random_bits)
-        super().__init__(rack, device)
+class DeviceHarness(Harness):
+    """With no network: its device takes frames in a call."""
 
     def outputs(self, frame, port):
         return sorted(self.device.outputs(frame, port))
+
+
+class BuiltinHarness(DeviceHarness):
+    def __init__(self, rack, target="v1model", random_bits=None):
+        device = PipedDevice(random_bits) if target == "pipes" else LocalDevice(target, random_bits)
+        super().__init__(rack, device)
 
 
 class XdpDevice(LocalDevice):
@@ -138,11 +142,11 @@ class XdpDevice(LocalDevice):
         self.pipeline = self._make(lower(program.files, ENTRY_FILE))
 
 
-class XdpHarness(BuiltinHarness):
+class XdpHarness(DeviceHarness):
     """In the kernel, with no network."""
 
     def __init__(self, rack, make=XdpProgram):
-        Harness.__init__(self, rack, XdpDevice(make))
+        super().__init__(rack, XdpDevice(make))
 
 
 class Bench:

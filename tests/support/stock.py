@@ -6,7 +6,7 @@ import pytest
 from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.layers.l2 import Ether
 
-from tests.support.tools import BMV2, XDP
+from tests.support.tools import BMV2, ON_DEBIAN, XDP
 
 ROUTER_MAC, HOST_MAC = "02:00:00:00:aa:01", "02:00:00:00:aa:02"
 FAR_CLIENT = "198.51.100.7"
@@ -19,7 +19,9 @@ HOST = {
 DEPLOYMENTS = {"top-of-rack": {}, "host": HOST}
 DNS = {"name": "dns", "speaks": "dns"}
 WEB = {"name": "web", "speaks": "tcp", "l4_port": 80}
-ON_SOFTWARE = pytest.mark.parametrize("make_switch", ["v1model", XDP, BMV2], indirect=True)
+ON_SOFTWARE = pytest.mark.parametrize(
+    "make_switch", ["v1model", XDP, *ON_DEBIAN, BMV2], indirect=True
+)
 
 
 def dns_message(id, is_response=False):

@@ -11,9 +11,11 @@ from pathlib import Path
 import pytest
 
 from racksched.codegen.compilers import P4C_HOME, STUDIO_HOME, find_compiler
-from racksched.switches.xdp.machine import xdp_problem
+from racksched.switches.xdp.machine import compiler_problem, xdp_problem
 from racksched.testbed.network import find_program, machine_problem, python_module
 from racksched.testbed.switches import BMV2_HOME, has_bmv2
+from tests.kernels import machine
+from tests.kernels.fetch import SERIES
 
 ROOT = Path(__file__).resolve().parents[2]
 RACKSCHED = python_module("racksched")
@@ -33,6 +35,8 @@ def needs_program(program, package):
 _testbed_problem, _xdp_problem = machine_problem(), xdp_problem()
 needs_testbed = pytest.mark.skipif(bool(_testbed_problem), reason=str(_testbed_problem))
 needs_xdp = pytest.mark.skipif(bool(_xdp_problem), reason=str(_xdp_problem))
+_debian_problem = machine.problem() or compiler_problem()
+needs_debian = pytest.mark.skipif(bool(_debian_problem), reason=str(_debian_problem))
 needs_p4c = _needs(find_compiler("v1model"), "p4c", f"put p4c-bm2-ss on PATH, from {P4C_HOME}")
 needs_bmv2 = _needs(has_bmv2(), "BMv2", f"put it on PATH beside p4c, from {BMV2_HOME}")
 needs_tofino = _needs(
@@ -44,6 +48,9 @@ XDP = pytest.param("xdp", marks=[needs_testbed, needs_xdp])
 XDP_IN_FULL = pytest.param("xdp", marks=[needs_testbed, needs_xdp, pytest.mark.full])
 BMV2 = pytest.param("bmv2", marks=[needs_testbed, needs_bmv2])
 BMV2_IN_FULL = pytest.param("bmv2", marks=[needs_testbed, needs_bmv2, pytest.mark.full])
+# XDP on each of Debian's kernels, in an emulated machine.
+SERIES_OF = {f"linux-{series}": series for series in SERIES}
+ON_DEBIAN = [pytest.param(name, marks=[needs_debian, pytest.mark.full]) for name in SERIES_OF]
 
 
 def in_full(*values):
