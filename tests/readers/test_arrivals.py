@@ -52,6 +52,10 @@ def column(file, name):
         "when|2024-02-29 23:59:59.999|2024-02-29 23:59:59.99925|2024-03-01 00:00|"
         "2024-03-01 00:00:00.0015",
         "time|23:59:59.999|23:59:59.99925|00:00:00|00:00:00.0015",
+        "time|59:59.999|59:59.99925|00:00.0|00:00.0015",
+        "Dec 31 23:59:59.999|Dec 31 23:59:59.99925|Jan  1 00:00:00|Jan  1 00:00:00.0015",
+        "Feb 28 23:59:59.999|Feb 28 23:59:59.99925|Mar  1 00:00:00|Mar  1 00:00:00.0015",
+        "Feb 29 23:59:59.999|Feb 29 23:59:59.99925|Mar  1 00:00:00|Mar  1 00:00:00.0015",
         "time|12:00:00,000000|12:00:00,000250|12:00:00,001000|12:00:00,002500",
         "date,time|01.03.2024,23:59:59.999|01.03.2024,23:59:59.99925|02.03.2024,00:00:00|"
         "02.03.2024,00:00:00.0015",
@@ -87,9 +91,8 @@ def test_service_times_and_classes_stay_with_their_arrivals(read, monkeypatch, t
     file = read(text, "utf-16")
     assert (column(file, "times_us"), column(file, "service_us")) == (TIMES, SERVICE)
     assert (file.classes, column(file, "classes")) == (("get", "scan"), [0, 0, 0, 1])
-    assert file.mean_service_us == pytest.approx(100)
     scans = file.only("SCAN")
-    assert (column(scans, "times_us"), scans.mean_service_us) == ([2500], pytest.approx(250))
+    assert (column(scans, "times_us"), column(scans, "service_us")) == ([2500], [250])
     assert scans.rate_rps == pytest.approx(file.rate_rps / 4) == pytest.approx(300)
 
 

@@ -11,6 +11,7 @@ from functools import lru_cache
 from racksched.readers.source import Source
 
 NS_IN_A_DAY = 86_400 * 10**9
+_NS_IN_AN_HOUR = 3600 * 10**9
 _EPOCH = date(1970, 1, 1)
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = f"(?:{'|'.join(_MONTHS)})[a-z]*"
@@ -21,6 +22,7 @@ _DATE = (
     r"|\d+ days?"  # as pandas prints a duration
 )
 _SLASHED_DATE = re.compile(rf"(?<![\d./-]){_YEAR_LAST}(?![\d./-])")
+_YEARLESS_DATE = re.compile(rf"(?i)(?<![\w/-])({_MONTH}) +(\d{{1,2}})(?= +\d{{1,2}}:)")
 _COMMA_AFTER_SECONDS = re.compile(r":\d\d:\d\d,(\d+)")
 
 
@@ -48,13 +50,17 @@ class ClockTimes:
         self.warnings: list[str] = []
         self.are_present = any(map(self._pattern.search, source.head))
         self._day_first = self.are_present and self._is_day_first(source)
+        self._years = _years_of_months(source)
+        # Undated times start again each day, or each hour if a spreadsheet has cut off their hours.
+        has_hours = any(m["hours"] for line in source.head for m in self._pattern.finditer(line))
+        self.period_ns = NS_IN_A_DAY if has_hours else _NS_IN_AN_HOUR
 
     def rewrite(self, text: str) -> str:
         """Replace each time with its nanoseconds since 1970, or since midnight if it is undated."""
         return self._pattern.sub(self._as_number, text)
 
     def _as_number(self, match: re.Match[str]) -> str:
-        day = _day_number(match["date"], self._day_first) if match["date"] else 0
+        day = _day_number(match["date"], self._day_first, self._years) if match["date"] else 0
         if day is None:
             return match[0]  # It is reported, with its line, if it is in the column that we read.
         hours = int(match["hours"] or 0)
@@ -77,7 +83,7 @@ class ClockTimes:
         dates = {each for block in source.blocks() for each in _SLASHED_DATE.findall(block)}
         spans = {}
         for day_first in (False, True):
-            days = [_day_number(each, day_first) for each in dates]
+            days = [_day_number(each, day_first, ()) for each in dates]
             valid = [day for day in days if day is not None]
             if len(valid) == len(days):
                 spans[day_first] = max(valid) - min(valid)
@@ -87,6 +93,17 @@ class ClockTimes:
             doubt = f"dates are read as {order}, which makes the file shorter; if not, "
             self.warnings.append(source.at(lines[0], doubt + "write them like 2024-03-01"))
         return chosen
+
+
+def _years_of_months(source: Source) -> tuple[int, ...]:
+    """A year for each month, for dates that give none, as in syslog. They keep the file short."""
+    dates = set()
+    if any(map(_YEARLESS_DATE.search, source.head)):
+        found = (each for block in source.blocks() for each in _YEARLESS_DATE.findall(block))
+        dates = {(month[:3].lower(), int(day)) for month, day in found}
+    year = 2004 if ("feb", 29) in dates else 2003
+    crosses_new_year = {"dec", "jan"} <= {month for month, _ in dates}
+    return (year,) * 6 + (year - 1 if crosses_new_year else year,) * 6
 
 
 def _has_decimal_commas(head: list[str]) -> bool:
@@ -104,15 +121,15 @@ def _has_decimal_commas(head: list[str]) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _day_number(text: str, day_first: bool) -> int | None:
-    """The days since 1970, or None if there is no such date."""
+def _day_number(text: str, day_first: bool, years: tuple[int, ...]) -> int | None:
+    """The days since 1970, or None if there is no such date. `years` serve if it names none."""
     written = re.findall(r"\d+", text)
     numbers = [int(each) for each in written]
     if "day" in text.lower():
         return numbers[0]
     if name := re.search("[a-z]{3}", text.lower()):
         month, day = _MONTHS.index(name[0]) + 1, numbers[0]
-        year = numbers[1] if len(numbers) > 1 else 2000  # syslog gives none; take a leap year
+        year = numbers[1] if len(numbers) > 1 else years[month - 1]
     elif len(written[0]) == 4:
         year, month, day = numbers
     elif day_first:

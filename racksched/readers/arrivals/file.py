@@ -1,6 +1,5 @@
 """A file of arrivals that has been read and checked, ready to be replayed."""
 
-import math
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -113,13 +112,6 @@ class ArrivalFile:
         """Whether the file gives each request's service time."""
         return self.reading.service_column is not None
 
-    @property
-    def mean_service_us(self) -> float | None:
-        """The mean service time, or None if the file gives none."""
-        if not self.has_service_times:
-            return None
-        return math.fsum(map(math.prod, zip(*self.service_times(), strict=True)))
-
     def only(self, name: str) -> "ArrivalFile":
         """Keep one class, in any letter case. Raises `InputError` if the file has no such class."""
         folded = [each.casefold() for each in self.classes]
@@ -193,9 +185,10 @@ def _read(path: Path, hints: ArrivalHints, version: tuple[int, ...]) -> ArrivalF
     columns = find_columns(table, hints, rewritten if clock_times.are_present else [])
     dated = clock_times.are_present and columns.times in rewritten
     times_of_day = dated and max(columns.times.values, default=0) < NS_IN_A_DAY
+    period_us = clock_times.period_ns / 1000 if times_of_day else None
     warnings = {each: each for each in [*clock_times.warnings, *columns.warnings]}
     try:
-        reader, sorter = _read_rows(table, columns, times_of_day, warnings)
+        reader, sorter = _read_rows(table, columns, period_us, warnings)
         spool = sorter.finish()
     except OSError as error:
         raise RackSchedError(
@@ -223,12 +216,12 @@ def _read(path: Path, hints: ArrivalHints, version: tuple[int, ...]) -> ArrivalF
 
 
 def _read_rows(
-    table: Table, columns: Columns, times_of_day: bool, warnings: dict[str, str]
+    table: Table, columns: Columns, period_us: float | None, warnings: dict[str, str]
 ) -> tuple[RowReader, Sorter]:
     """Reads again if the end of the file shows that a number such as 1.500 was taken wrongly."""
     marks = Marks(), Marks()
     while True:
-        reader, sorter = RowReader(table, columns, marks, times_of_day), Sorter()
+        reader, sorter = RowReader(table, columns, marks, period_us), Sorter()
         for rows in reader.rows():
             sorter.add(rows)
         time_mark = settle_decimal_mark(table, marks[0], marks[1], warnings)

@@ -13,7 +13,6 @@ from itertools import accumulate
 
 from racksched.base.units import unit_us
 from racksched.errors import quoted
-from racksched.readers.arrivals.clock_times import NS_IN_A_DAY
 from racksched.readers.arrivals.columns import NO_COLUMN, Columns
 from racksched.readers.arrivals.spool import Rows, no_rows
 from racksched.readers.numbers import Marks, split_number
@@ -26,7 +25,6 @@ SHORTEST_SERVICE_US = 0.001
 _LARGEST = 1e30
 # Beyond this many microseconds a float loses nanoseconds, so times are subtracted as decimals.
 _EXACT_AS_FLOAT_US = 1e11
-_DAY_US = NS_IN_A_DAY / 1000
 _SUFFIX = re.compile(r"[^\W\d]+$")
 
 
@@ -80,10 +78,13 @@ class TimeCells:
 
 
 class RowReader:
-    """Goes once through a table. Afterwards its attributes say what the rows held."""
+    """Goes once through a table. Afterwards its attributes say what the rows held.
+
+    `period_us` is given for times that start again from zero, as times of day do at midnight.
+    """
 
     def __init__(
-        self, table: Table, columns: Columns, marks: tuple[Marks, Marks], times_of_day: bool
+        self, table: Table, columns: Columns, marks: tuple[Marks, Marks], period_us: float | None
     ) -> None:
         self._table, self._columns = table, columns
         self.times = TimeCells(columns.unit, marks[0], from_first=not columns.are_gaps)
@@ -94,7 +95,7 @@ class RowReader:
         self.distinct_times = 0
         self.any_service = False
         self._class_numbers: dict[str, int] = {}  # by each spelling that has been seen
-        self._times_of_day = times_of_day
+        self._period_us = period_us
         self._previous_us = 0.0
         self._width = len(table.columns)
         # A label that recurs among the first rows names a class, even if it is "total".
@@ -122,10 +123,10 @@ class RowReader:
         if self._columns.are_gaps:
             times = array("d", accumulate(times, initial=self._previous_us))[1:]
             self._previous_us = times[-1]
-        elif self._times_of_day:
+        elif period := self._period_us:
             for index, time in enumerate(times):
-                days = round((self._previous_us - time) / _DAY_US)
-                self._previous_us = times[index] = time + days * _DAY_US
+                periods = round((self._previous_us - time) / period)
+                self._previous_us = times[index] = time + periods * period
         return times
 
     def _by_columns(self, batch: Batch) -> Rows | None:
