@@ -100,6 +100,8 @@ def save_curves(
 def _print(result: Sweep, metric: str, how: str, caveat: str) -> None:
     what = "Requests a second" if metric == "throughput" else f"{metric} in µs"
     missed = "; * misses the SLO" if result.slos else ""
+    if missed and caveat:
+        missed += ", which counts every request"
     _print_points(f"{what} ({how}{caveat}{missed})", result.points_of(None), result.axis, metric)
     for name in result.classes:
         _print_points(f"{what}, for {name}", result.points_of(name), result.axis, metric)

@@ -26,7 +26,7 @@ _WORKER_TIMEOUT = 120
 
 
 def task(experiment: Callable[..., Value], rack: Rack, settings: Settings) -> Task[Value]:
-    """Wrap a run. It takes its program along, so that a worker needs none of the user's files."""
+    """Wrap a run. It takes its program along, so that a worker needs no policy file."""
     from racksched.simulator.program import module_for
 
     return partial(experiment, rack, settings, module=module_for(rack))
@@ -36,18 +36,7 @@ class Runner(Protocol):
     """Something that runs tasks side by side."""
 
     def run(self, tasks: Mapping[Key, Task[Value]], tell: Progress) -> dict[Key, Value]:
-        """Return
-        each
-        task's
-        result
-        under
-        its key.
-        `tell`
-        hears
-        the
-        fraction
-        that is
-        done."""
+        """Return each task's result under its key. `tell` hears the fraction that is done."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +79,8 @@ def runner(jobs: int | None, cluster: str | None) -> Iterator[Runner]:
 
     Raises `RackSchedError` if the cluster does not answer, or its workers have other code.
     """
+    if jobs is not None and jobs < 0:
+        raise InputError(f"jobs is {jobs}; give 1 or more, or leave it out to use every core")
     if cluster is None:
         yield Cores(jobs)
         return

@@ -41,7 +41,8 @@ def check_picture(picture: Path, *, named: bool, force: bool) -> None:
 def check_table(table: Path, force: bool) -> None:
     """Make sure that a CSV which the user did not name can be written. Raises `InputError`."""
     check_writable(table)
-    if not (force or _is_absent(table) or _first_line(table).startswith(_TABLE_STARTS)):
+    is_empty = table.is_file() and table.stat().st_size == 0
+    if not (force or is_empty or _is_absent(table) or _first_line(table).startswith(_TABLE_STARTS)):
         raise _not_ours(table)
 
 

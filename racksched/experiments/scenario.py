@@ -66,8 +66,14 @@ def as_node(key: str, value: object) -> Node:
 
 def as_keys(keywords: Mapping[str, object]) -> dict[str, Node]:
     """Wrap keywords under their full names. One that is None counts as not given."""
-    given = {key: value for key, value in keywords.items() if value is not None}
-    return {full_name(key): as_node(key, value) for key, value in given.items()}
+    keys: dict[str, Node] = {}
+    for key, value in keywords.items():
+        if value is None:
+            continue
+        if full_name(key) in keys:
+            raise InputError(f"{key} is given twice, under two spellings; keep one")
+        keys[full_name(key)] = as_node(key, value)
+    return keys
 
 
 def description_of(rack: RackLike) -> Description:

@@ -8,6 +8,7 @@ from racksched.base.units import parse_duration_us
 from racksched.errors import InputError, quoted, unknown_name
 from racksched.model.rack import Rack
 
+_BETWEEN_LIMITS = re.compile(r"(?<!\d),|,(?!\d)")  # not the comma in 1,500us
 _PERCENTILE = re.compile(r"(?i)p([0-9]+(?:\.[0-9]+)?)")
 _EXAMPLES = "write it like 2ms, p99.9=5ms or CLASS:p99=1ms"
 _EVERY_CLASS = "each"
@@ -35,8 +36,8 @@ class Slo:
 
 def parse_slos(written: SloLike) -> tuple[Slo, ...]:
     """Read one limit or several. A bare number is in microseconds. Raises `InputError`."""
-    texts = [written] if isinstance(written, str | int | float) else list(written)
-    slos = [_parse(part) for text in texts for part in str(text).split(",")]
+    texts = written if isinstance(written, Iterable) and not isinstance(written, str) else [written]
+    slos = [_parse(part) for text in texts for part in _BETWEEN_LIMITS.split(str(text))]
     return tuple(dict.fromkeys(slos))
 
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from numbers import Integral
 
 from racksched.base.units import parse_duration_us, parse_number
 from racksched.errors import InputError
@@ -93,7 +94,7 @@ def label_of(varied: Parameters) -> str:
 
 def each_seed(settings: Settings, seeds: int) -> list[Settings]:
     """The settings of `seeds` runs, whose seeds count up from that of `settings`."""
-    if not (isinstance(seeds, int) and 1 <= seeds <= 1000):
+    if not (isinstance(seeds, Integral) and 1 <= seeds <= 1000):
         raise InputError(f"seeds is {seeds!r}; give how many runs to make, from 1 to 1000")
     wrap = RANGES["seed"][1] + 1
     return [replace(settings, seed=(settings.seed + step) % wrap) for step in range(seeds)]

@@ -50,7 +50,6 @@ class Result(Summary):
     load: float
     first_try_p99_us: float | None  # of the requests that lost no packet
     first_try_p99_interval_us: Interval | None
-    first_try_percentiles: Percentiles = field(default_factory=dict)
     hand_backs_per_request: float
     retries_per_request: float
     classes: dict[str, Summary]
@@ -73,16 +72,15 @@ def summarize(rack: Rack, world: World, percentiles: Sequence[float] = ()) -> Re
     whole = vars(_summary(rack, world, slice(None), percentiles)).copy()
     whole["overloaded"] |= any(each.overloaded for each in classes.values())
     measured = max(whole["completed"] + whole["refused"] + whole["lost"], 1)
-    first_try = {99.0: (whole["p99_us"], whole["p99_interval_us"])} | whole["percentiles"]
+    first_try = whole["p99_us"], whole["p99_interval_us"]
     if world.rules.loss:
-        first_try = _percentiles(world.first_tries, (99.0, *percentiles))
+        first_try = _percentiles(world.first_tries, (99.0,))[99.0]
     loads = (_load(rack, each, classes[each.name]) for each in rack.traffic)
     return Result(
         **whole,
         load=round(math.fsum(loads), 9),
-        first_try_p99_us=first_try[99.0][0],
-        first_try_p99_interval_us=first_try[99.0][1],
-        first_try_percentiles={each: first_try[each] for each in percentiles},
+        first_try_p99_us=first_try[0],
+        first_try_p99_interval_us=first_try[1],
         hand_backs_per_request=int(world.run["hand_backs"]) / measured,
         retries_per_request=int(world.run["retries"]) / measured,
         classes=classes,

@@ -4,6 +4,7 @@ import json
 import math
 import statistics
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
@@ -40,12 +41,26 @@ def test_a_result_has_the_json_keys_as_attributes_from_a_path_a_rack_or_keywords
     [
         ("2ms", [Slo(2000)]),
         (500, [Slo(500)]),
+        (np.int64(500), [Slo(500)]),
         ("p99.9 < 5ms, get=1ms", [Slo(5000, 99.9), Slo(1000, 99, "get")]),
         (["get:p999=1s", "P50:9us"], [Slo(1e6, 99.9, "get"), Slo(9, 50)]),
     ],
 )
 def test_a_limit_may_name_a_percentile_and_a_class(written, expected):
     assert list(parse_slos(written)) == expected
+
+
+@pytest.mark.parametrize(
+    ("arguments", "remedy"),
+    [
+        ({"slo": "2,5ms"}, "2,5ms"),
+        ({"jobs": -1}, "give 1 or more"),
+        ({"quantum": 25, "quantum_us": 50}, "given twice"),
+    ],
+)
+def test_an_argument_that_could_be_misread_is_refused(arguments, remedy):
+    with pytest.raises(racksched.InputError, match=remedy):
+        racksched.sweep(loads=[0.5], **SMALL, **arguments)
 
 
 @pytest.mark.parametrize(("slo", "percentile", "limit"), [("0.5ms", 99, 500), ("p50=70", 50, 70)])

@@ -236,4 +236,4 @@ def test_an_event_after_the_end_of_the_run_is_pointed_out():
 def test_any_percentile_can_be_asked_for():
     result = run(rack(load=0.01, policy="global"), link_delay_us=0, percentiles=(75, 99))
     assert result.percentiles[75][0] == pytest.approx(50 * np.log(4), rel=0.02)
-    assert result.first_try_percentiles[99] == (result.p99_us, result.p99_interval_us)
+    assert result.percentiles[99] == (result.p99_us, result.p99_interval_us)
