@@ -60,7 +60,7 @@ def build_rack(top: Values, overrides: Values, folder: Path, hints: Mapping[str,
     default_hand_backs = IDLE_FIRST_HAND_BACKS if policy == "idle-first" else 0
     rack = Rack(
         servers=servers,
-        spare_servers=top.get("spare_servers", _default_spare(policy, len(servers))),
+        spare_servers=top.get("spare_servers", _default_spare(policy, len(servers), services)),
         clients=clients,
         uplink=uplink,
         policy=policy,
@@ -200,8 +200,9 @@ def _health(values: Values) -> Health:
     return health
 
 
-def _default_spare(policy: str, servers: int) -> int:
-    if policy == "least-outstanding":  # each doubling of its tree takes a Tofino stage
+def _default_spare(policy: str, servers: int, services: tuple[Service, ...]) -> int:
+    has_tree = policy == "least-outstanding" and not all(each.is_stock for each in services)
+    if has_tree:  # each doubling of the tree takes a Tofino stage
         return min(DEFAULT_SPARE, max(16, 1 << (servers - 1).bit_length()) - servers)
     return 0 if policy == "shortest" else DEFAULT_SPARE
 
@@ -234,6 +235,12 @@ def _check_policy(rack: Rack) -> None:
     if rack.policy == "idle-first" and rack.tracking in ("minimum", "proactive"):
         raise rack.error(
             "tracking", "idle-first needs each server's reports; use queue-length or work-left"
+        )
+    if rack.policy_file and rack.tracking == "minimum":
+        raise rack.error(
+            "tracking",
+            "a policy file needs each server's load, which minimum does not keep"
+            "; use queue-length or work-left",
         )
     if rack.custom_select and (rack.policy not in _SAMPLING_POLICIES or rack.tracking == "minimum"):
         raise rack.error(

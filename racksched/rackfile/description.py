@@ -113,6 +113,9 @@ class Description:
         head = path[0]
         written = _keys_of(self.written)
         old = _find(self.overrides, head) or _find(written, head)
+        if head == "servers" and _find(self.overrides, "workers"):
+            # That override would win over the one server's own, so each takes it as its own.
+            return self._with_workers_spelt_out(value.where)._with_inner_key(path, value)
         if head == "servers" or (head == "traffic" and old is None):
             old = self._spelt_out(head, value.where)
         elif head == "traffic" and old and isinstance(old.value, str):
@@ -123,6 +126,14 @@ class Description:
         return replace(
             self, written=Node({**_less(written, [head]), head: new}, self.written.where)
         )
+
+    def _with_workers_spelt_out(self, where: str) -> "Description":
+        servers = self.build().servers
+        changed = replace(self, overrides=_less(self.overrides, ["workers"]))
+        for number, server in enumerate(servers, 1):
+            workers = Node(str(server.workers), where)
+            changed = changed._with_inner_key(["servers", str(number), "workers"], workers)
+        return changed
 
     def _spelt_out(self, key: str, where: str) -> Node:
         """A list with an item for each server or class, where the file leaves them to defaults."""
@@ -175,7 +186,8 @@ def _with(node: Node | None, key: str, path: Sequence[str], value: Node) -> Node
         node = as_keys(node) if key == "arrivals" else Node({word: node}, node.where)
     keys, inner = _keys_of(node), path[0]
     new = _with(_find(keys, inner), canonical(inner), path[1:], value)
-    outdated = _outdated_by(key, canonical(inner), value, keys) if len(path) == 1 else []
+    is_whole_value = len(path) == 1 or canonical(inner) == "arrivals"
+    outdated = _outdated_by(key, canonical(inner), new, keys) if is_whole_value else []
     return Node({**_less(keys, [inner, *outdated]), inner: new}, node.where)
 
 

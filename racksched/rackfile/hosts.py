@@ -28,19 +28,26 @@ def build_hosts(
     clients, servers = _listed(top, "clients"), _listed(top, "servers")
     uplink = top.get("uplink")
     hosts = [*clients, *servers]
+    on_host = top.get("deployment") == "host"
     if uplink is not None:
+        if on_host:
+            raise top.error("uplink", "a host uses its kernel's routes; remove uplink")
         if not {"address", "mac", "port"} <= uplink.keys():
             raise top.error(
                 "uplink", "the uplink needs the router's address, mac and port; add them"
             )
         hosts.append(uplink)
-    if top.get("deployment") == "host":
+    client_addresses = (_FIRST_CLIENT + index for index in count())
+    if on_host:
         _check_for_host(top, servers, hosts)
+        # Its clients need no listing, so one that we make up must not clash with a real address.
+        taken = reserved | {host["address"] for host in hosts if "address" in host}
+        client_addresses = (each for each in client_addresses if str(each) not in taken)
     filler = _Filler(top, hosts, reserved)
     # Clients take their ports first, so that growing `servers` moves nobody.
     built_clients = tuple(
         ClientHost(
-            **filler.fill(client, f"c{index + 1}", _FIRST_CLIENT + index),
+            **filler.fill(client, f"c{index + 1}", next(client_addresses)),
             id=filler.claim(client, "id", client.get("id", index + 1)),
             queue=client.get("queue"),
         )

@@ -16,6 +16,7 @@ from racksched.errors import InputError, quoted, unknown_name
 from racksched.rackfile.nodes import Node, canonical
 
 Schema = dict[str, Any]
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(]*\))")
 
 
 class Kind(ABC):
@@ -221,7 +222,7 @@ class Section(Kind):
             word = canonical(written)
             if word not in self.keys:
                 raise item.error(unknown_name("key", written, self.keys))
-            if item.value == "":
+            if item.value == "" and not item.verbatim:
                 raise item.error(f"{word} has no value; give one or remove it")
             values[word] = self.keys[word][0].parse(item, word)
             values.sources[word] = item.where
@@ -248,7 +249,7 @@ class Many(Kind):
         """Return the items' values."""
         items = node.value
         if isinstance(items, str):
-            items = [Node(part, node.where) for part in items.split(",")]
+            items = [Node(part, node.where) for part in _COMMA_OUTSIDE_BRACKETS.split(items)]
         if not isinstance(items, list):
             raise node.error(f"{key} takes a list; start each item with '- '")
         if not 1 <= len(items) <= self.most:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from racksched.errors import InputError, quoted
@@ -267,6 +268,7 @@ def _probe(values: Values, speaks: str) -> Probe:
 def check_stock_services(rack: Rack) -> None:
     """Raise InputError if the rack's other keys do not suit its stock services."""
     _check_server_ports(rack)
+    _check_own_protocols_ports(rack)
     if rack.on_host and rack.tracking == "proactive":
         raise rack.error("tracking", "a host does not run proactive tracking; remove tracking")
     if not rack.stock_services:
@@ -304,3 +306,18 @@ def _check_server_ports(rack: Rack) -> None:
                         f"{twin.name} and {service.name} both use port {service.l4_port} of "
                         f"{server.name}; give them different ports or servers",
                     )
+
+
+def _check_own_protocols_ports(rack: Rack) -> None:
+    """The parser knows RackSched's own header by the port alone, whoever sends the packet."""
+    owners = {(each.l4_port, each.protocol): each for each in rack.own_services}
+    for service in rack.stock_services:
+        servers = [each for each in rack.servers if each.name in service.servers]
+        ports = {service.l4_port, *(rack.port_of(service, each) for each in servers)}
+        for port, transport in product(sorted(ports), service.transports):
+            if owner := owners.get((port, transport)):
+                raise rack.error(
+                    "services",
+                    f"the switch takes every packet on port {port} for {owner.name}'s; "
+                    f"give {service.name} another l4_port",
+                )

@@ -216,3 +216,23 @@ def test_a_policy_file_is_found_from_where_it_was_named(tmp_path, monkeypatch):
     assert load_rack(path, policy="other.p4.j2").policy_file == tmp_path / "other.p4.j2"
     with pytest.raises(InputError, match="rename the file"):
         load_rack(path, policy="random.p4.j2")
+
+
+def test_one_servers_workers_can_be_set_beside_those_of_all():
+    rack = load_rack(servers=2, workers=4, **{"servers.s1.workers": 9})
+    assert [server.workers for server in rack.servers] == [9, 4]
+
+
+def test_callers_can_be_set_for_services_that_have_no_traffic_written():
+    rack = load_rack(servers=2, services=["a", "b"], **{"arrivals.callers": 4})
+    assert [each.arrivals.callers for each in rack.traffic] == [4, 4]
+
+
+def test_a_comma_between_a_workloads_brackets_does_not_end_it():
+    rack = load_rack(servers=2, traffic="lognormal(50,1.5)")
+    assert [each.workload.mean_us for each in rack.traffic] == [pytest.approx(50)]
+
+
+def test_a_policy_file_that_compares_loads_is_refused_where_none_are_kept():
+    with pytest.raises(InputError, match="minimum"):
+        load_rack(servers=2, policy=str(ROOT / "examples/threshold.p4.j2"), tracking="minimum")

@@ -47,6 +47,22 @@ def test_a_probe_keeps_its_line_ends_however_they_are_quoted(tmp_path, written):
     assert load_rack(path).services[0].probe.send == b"version\r\n"
 
 
+def test_a_probe_may_send_only_a_line_end(tmp_path):
+    path = tmp_path / "rack.yaml"
+    path.write_text('servers: 2\nservices: [{speaks: tcp, probe: {send: "\\r\\n"}}]')
+    assert load_rack(path).services[0].probe.send == b"\r\n"
+
+
+@pytest.mark.parametrize("servers", [8, 16, 32])
+def test_a_stock_rack_of_any_size_has_room_for_more_servers(servers):
+    assert load_rack(servers=servers, services=[{"speaks": "dns"}]).spare_servers == 8
+
+
+def test_a_host_may_use_the_address_that_a_made_up_client_would_get():
+    rack = load_rack(**HOST | {"anycast": "10.0.4.2", "servers": [{"address": "10.0.4.1"}]})
+    assert rack.clients[0].address == "10.0.4.3"
+
+
 def test_a_host_needs_no_clients_ports_or_macs():
     servers = [{"address": "192.0.2.11", "l4_port": 5353}, {"address": "192.0.2.12"}]
     rack = load_rack(**HOST | {"servers": servers}, services=[{"speaks": "dns"}])
@@ -76,6 +92,16 @@ def test_a_host_needs_no_clients_ports_or_macs():
         (HOST | {"servers": 2}, "needs its address"),
         (HOST | {"anycast": None}, "add `anycast:`"),
         (HOST | {"servers": [{"address": "192.0.2.11", "port": 80}]}, "write l4_port"),
+        (HOST | {"uplink": {"address": "192.0.2.1"}}, "remove uplink"),
+        (
+            {
+                "services": [
+                    {"name": "own", "servers": "s1"},
+                    {"name": "b", "speaks": "udp", "servers": "s2", "address": "10.0.0.2"},
+                ]
+            },
+            "port 7420 for own's; give b another l4_port",
+        ),
         (HOST | {"l4_port": 20000}, "range without it"),
         (HOST | {"translated_ports": "3000-2000"}, "no range"),
         (
