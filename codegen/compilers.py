@@ -15,6 +15,7 @@ from racksched.errors import InputError, RackSchedError
 P4C_HOME = "https://github.com/p4lang/p4c"
 STUDIO_HOME = "https://github.com/p4lang/open-p4studio"
 _LOG = "compiler.log"
+_TALLY = re.compile(r"\d+ errors?, ")  # as in "0 errors, 2 warnings generated."
 # Some releases assemble only when told to, and others refuse the flag that tells them.
 _ENVIRONMENT = {"ENABLE_BF_ASM": "1"}
 
@@ -96,7 +97,8 @@ def _run(program: Program, command: list[str], folder: Path) -> None:
     (folder / _LOG).write_text(done.stdout)
     if done.returncode:
         lines = done.stdout.strip().splitlines() or [f"exit status {done.returncode}"]
-        reason = next((line for line in lines if "error" in line.lower()), lines[-1])
+        errors = (line for line in lines if "error" in line.lower() and not _TALLY.match(line))
+        reason = next(errors, lines[-1])
         own = re.findall(r'#line \d+ "(.+)"', program.files.get("pick.p4", ""))
         kind = InputError if own and own[0] in reason else RackSchedError
         raise kind(f"{Path(command[0]).name} refused the program: {reason.strip()}")

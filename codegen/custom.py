@@ -42,6 +42,11 @@ class _NumberLines(Extension):
             yield token
 
 
+def _as_p4(value: object) -> object:
+    """P4 writes True and False in lower case."""
+    return str(value).lower() if isinstance(value, bool) else value
+
+
 def render_custom_select(rack: Rack, names: Mapping[str, object]) -> str:
     """Gives the P4 of the rack's policy file, with `#line` directives, or "" if it has none.
 
@@ -57,6 +62,7 @@ def render_custom_select(rack: Rack, names: Mapping[str, object]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
         extensions=[_NumberLines],
+        finalize=_as_p4,
     )
     try:
         numbered = sandbox.from_string(text).render(names)

@@ -57,7 +57,12 @@ def datagram_plan_for(rack: Rack, target: str) -> DatagramPlan:
 
 def _check_service(rack: Rack, service: Service, first: Service, target: str) -> None:
     id = service.request_id
-    if service.speaks == "tcp":
+    if not service.is_stock:
+        reason = (
+            f"{service.name} speaks RackSched's own protocol, and the program for a {target} "
+            f"cannot read that beside {first.name}'s; keep one of them"
+        )
+    elif service.speaks == "tcp":
         reason = (
             f"{service.name} speaks tcp, and following a connection takes several accesses to one "
             f"register, which a {target} forbids; remove it"

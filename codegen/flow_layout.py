@@ -1,4 +1,4 @@
-"""The named facts that the templates in templates/flows/ lay out, where they are `flows`."""
+"""The named facts that the templates in templates/flows/ lay out, and know as `flows`."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

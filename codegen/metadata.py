@@ -31,9 +31,12 @@ class Variable:
 
 def metadata_for(plan: Plan, layout: Layout, target: str) -> list[Variable]:
     """The fields that the plan's program needs on `target`."""
-    own = _v1model(plan) if target == "v1model" else _tna(plan, layout)
     if plan.embedded:
         own = _embedded(layout, target)
+    elif target == "v1model":
+        own = _v1model(plan)
+    else:
+        own = _tna(plan, layout)
     affinity = _flows(plan, layout) if plan.keeps_flows else _affinity(plan, layout)
     return [*_scheduling(plan, layout), *_policy_inputs(plan, layout), *affinity, *own]
 

@@ -82,6 +82,8 @@ class Plan:
     flows: FlowPlan | None = option(None)
     datagrams: DatagramPlan | None = option(None)
     embedded: bool = option(False)  # it is part of somebody else's program
+    # What the user's own policy reads. `policy_names.with_needs` fills it in, for `render`.
+    needs: PolicyNeeds = field(default=PolicyNeeds(), repr=False)
 
     @property
     def options_on(self) -> tuple[object, ...]:
@@ -99,9 +101,6 @@ class Plan:
     def counts_in_second_pass(self) -> bool:
         """Whether the switch itself raises and lowers the LoadTable's loads, by resubmitting."""
         return self.proactive or bool(self.datagrams and self.load_copies)
-
-    # What the user's own policy reads. `policy_names.with_needs` fills it in, for `render`.
-    needs: PolicyNeeds = field(default=PolicyNeeds(), repr=False)
 
     @property
     def keeps_flows(self) -> bool:
@@ -209,6 +208,13 @@ class Plan:
     def leaf_index(self, group: int, server: int) -> int:
         """Where the counting tree holds a server's count for a group."""
         return group << self.levels | server - 1
+
+
+def with_capacity(rack: Rack, capacity: int | None) -> Rack:
+    """The rack, with as many spare places as make up `capacity`, if its servers fit in that."""
+    if capacity and capacity >= len(rack.servers):
+        return replace(rack, spare_servers=capacity - len(rack.servers))
+    return rack
 
 
 def template_of(rack: Rack) -> Path | None:

@@ -142,7 +142,7 @@ def _names(
     ]
     names = {
         "k": plan.candidates,
-        "min": arch.min,
+        "min": lambda a, b: "(" + arch.min(f"({a})", f"({b})") + ")",
         "candidates": candidates,
         "servers": plan.capacity + 1,
         "groups": plan.groups,
@@ -162,19 +162,23 @@ def _names(
 
 
 def is_reply(plan: Plan) -> str:
-    """The condition for a request's last reply, or a stock server's first."""
+    """The condition for a last reply. From a stock server, that is a datagram, a FIN or a RST."""
     releases = "meta.table_op == TABLE_RELEASE"
     return f"({releases} || meta.load_op == LOAD_ANSWER)" if plan.has_stock else releases
 
 
 def _packet_names(plan: Plan) -> dict[str, str]:
     packet = packet_names(plan)
-    return {
-        **{name: getattr(packet, name) for name in ("queue", "load", "client_id", "request_id")},
+    conditions = {
         "is_first": "meta.load_op == LOAD_SAMPLE",
         "is_reply": is_reply(plan),
         "is_report": "meta.event == EVENT_REPORT" if plan.own_protocol else "false",
         "from_server": "meta.sender != NO_SERVER",
+    }
+    return {
+        **{name: getattr(packet, name) for name in ("queue", "load", "client_id", "request_id")},
+        # A template may negate a condition, or join it to another.
+        **{name: f"({condition})" for name, condition in conditions.items()},
         "sender": "meta.sender",
     }
 

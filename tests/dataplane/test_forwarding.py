@@ -5,7 +5,7 @@ from scapy.layers.inet import ICMP, IP, TCP, UDP, IPOption_NOP
 from scapy.layers.l2 import ARP, Ether
 
 from racksched.codegen.contract import ControlOp
-from racksched.controller.registers import control_frame
+from racksched.controller.control_packets import control_frame
 from racksched.layers import RackSched
 from tests.support.dataplane import BuiltinHarness, mangled_frames
 from tests.support.tools import needs_bmv2, needs_testbed

@@ -8,7 +8,7 @@ from scapy.layers.l2 import ARP, Dot1Q, Ether
 from racksched import load_rack
 from racksched.codegen.contract import ControlOp
 from racksched.codegen.generate import generate
-from racksched.controller.registers import control_frame
+from racksched.controller.control_packets import control_frame
 from tests.dataplane.test_forwarding import rewritten
 
 EVERYONE = "ff:ff:ff:ff:ff:ff"

@@ -9,6 +9,7 @@ from racksched.codegen.generate import generate
 from racksched.protocol.synthetic import encode_work
 from tests.dataplane.test_policy_files import LAST_IDLE, policy
 from tests.support.dataplane import BuiltinHarness
+from tests.support.stock import WEB, Stock
 from tests.support.tools import ROOT
 
 COUNTERS = """{% set a = counter("a") %}{% set each = counter("each", size=4) %}{{ a }}{{ each }}"""
@@ -136,3 +137,24 @@ def test_peak_ewma_avoids_the_server_that_answered_slowly_and_is_refused_on_a_to
     assert slow not in {switch.request(number) for number in range(2, 12)}
     with pytest.raises(InputError, match=r"peak-ewma\.p4\.j2:\d+: .*Tofino"):
         generate(rack, "tofino")
+
+
+def test_what_a_template_names_keeps_its_meaning_inside_a_longer_expression(tmp_path):
+    body = """
+        if ({{ parameter("on", true) }} && !{{ is_reply }} && !{{ is_report }}
+                && !{{ from_server }} && !!{{ is_first }}) {
+            choice = (server_t) ({{ min("16w1", "16w2") }} + 1);
+        }"""
+    switch = BuiltinHarness(load_rack(servers=2, policy=policy(tmp_path, body=body)))
+    switch.prefer("s1")
+    assert switch.request(1) == "s2"
+
+
+def test_a_connection_whose_cell_was_taken_has_no_time_in_the_rack(tmp_path):
+    body = "if ({{ is_reply }} && {{ time_in_rack }} == 0) { {{ a.count() }} }"
+    keys = {"services": [WEB], "req_table": {"slots": 64, "stages": 8}}
+    switch = BuiltinHarness(load_rack(servers=2, policy=policy(tmp_path, COUNTERS, body), **keys))
+    web = Stock(switch)
+    for syn in [web.connect(port) for port in range(40000, 40024)]:
+        web.segment_back(syn, "RA")
+    assert counts(switch)["a"] >= 24 - 8  # the first stage has 8 cells
