@@ -1,6 +1,6 @@
 """The client's side of the protocol: calls out, retries, and replies in.
 
-A `Caller` touches no socket and reads no clock. `Client` passes it packets and the time.
+A `Caller` sends nothing itself and reads no clock. `Client` passes it packets and the time.
 
 native/engine/caller.c is the same client in C. Change the two together:
 tests/ends/test_traces.py expects the same packets from both.

@@ -1,7 +1,7 @@
 """Compares a running rack with an edited one, for `racksched apply`.
 
-Some edits need only other table entries, and others need a new program. Changes to the servers
-themselves are found by `tables.membership.follow_rack`.
+Some edits need only other table entries, and others need a new program. Changes to what the switch
+knows of each server are found by `tables.membership.follow_rack`.
 """
 
 from dataclasses import replace
@@ -10,11 +10,19 @@ from racksched.codegen.generate import Program
 from racksched.model.rack import Rack
 
 _LIVE_SETTINGS = ("clients", "uplink", "services", "localities", "timing", "health", "switch")
+_SERVER_KEYS = ("workers", "interface")
 
 
 def changed_settings(old: Rack, new: Rack) -> list[str]:
-    """Return a line for each part of the rack, other than its servers, that differs."""
-    return [f"~ {part}" for part in _LIVE_SETTINGS if _outline(old, part) != _outline(new, part)]
+    """Return a line for each difference that the membership does not show."""
+    lines = []
+    before = {server.address: server for server in old.servers}
+    for server in new.servers:
+        was = before.get(server.address, server)
+        if keys := [key for key in _SERVER_KEYS if getattr(was, key) != getattr(server, key)]:
+            lines.append(f"~ server {server.name}: {', '.join(keys)}")
+    parts = [part for part in _LIVE_SETTINGS if _outline(old, part) != _outline(new, part)]
+    return lines + [f"~ {part}" for part in parts]
 
 
 def _outline(rack: Rack, part: str) -> object:

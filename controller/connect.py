@@ -10,7 +10,8 @@ from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import ENTRY_FILE, Program
 from racksched.controller.bfrt import BfrtDevice
 from racksched.controller.device import Device
-from racksched.controller.p4runtime import P4RuntimeDevice, Tls
+from racksched.controller.p4runtime import P4RuntimeDevice
+from racksched.controller.session import Tls
 from racksched.controller.xdp import XdpDevice, side_channel_of
 from racksched.errors import InputError
 from racksched.switches.p4info import derive_p4info

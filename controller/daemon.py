@@ -39,7 +39,8 @@ class Daemon:
     With `replace_program`, the first connection loads the program afresh. `state_file` keeps
     drained and removed servers out across restarts; if it is damaged, this raises InputError.
     With `keep_ids`, servers get their IDs from it too, to suit a ReqTable that has been kept.
-    `complete` fills in what a rack file given to `apply` leaves out, such as MAC addresses.
+    `load` reads a rack file that is given to `apply`, and `complete` fills in what that leaves out,
+    such as MAC addresses.
     `on_ready` is called each time that the daemon has taken charge and answers commands.
     """
 
@@ -52,6 +53,7 @@ class Daemon:
         *,
         state_file: Path | None = None,
         keep_ids: bool = False,
+        load: Callable[[Path], Rack] = load_rack,
         complete: Callable[[Rack], Rack] = lambda rack: rack,
         on_ready: Callable[[], None] = lambda: None,
     ) -> None:
@@ -62,6 +64,7 @@ class Daemon:
         self._replace = replace_program
         self._state_file = state_file
         self._keep_ids = keep_ids
+        self._load = load
         self._complete = complete
         self._on_ready = on_ready
         self._controller: Controller | None = None
@@ -237,12 +240,13 @@ class Daemon:
         request = call.request
         if request["op"] == "status":
             return self.status(request.get("read_table", False))
-        if request["op"] == "unfinished":
-            return self._in_charge().unfinished(request["server"])
         with self._commanding:
             controller = self._in_charge()
+            # This too waits for a change of program, whose registers start empty.
+            if request["op"] == "unfinished":
+                return controller.unfinished(request["server"])
             if request["op"] == "apply":
-                rack = self._complete(load_rack(request["path"]))
+                rack = self._complete(self._load(Path(request["path"])))
                 result = controller.apply(rack, request["dry_run"])
                 self._save()
                 return result

@@ -11,18 +11,7 @@ from racksched.codegen.contract import Entries, EntryState, Key
 from racksched.codegen.generate import Program
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
-from racksched.tables.ports import SOFTWARE_CPU_PORT, Ports, software_ports
-
-__all__ = [
-    "SOFTWARE_CPU_PORT",
-    "Device",
-    "Leaf",
-    "Registers",
-    "Slot",
-    "SwitchLost",
-    "scheduler_prefix",
-    "software_ports",
-]
+from racksched.tables.ports import Ports
 
 Leaf = tuple[int, int]  # of the counting tree: a group's ID and a server's
 

@@ -22,7 +22,6 @@ from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
 from racksched.tables.ports import Ports, software_ports
 
-__all__ = ["P4RuntimeDevice", "Tls"]
 _TIMEOUT = 30.0
 _TIME_TO_LOAD = 900.0  # our switches compile the program as they load it, which can be slow
 _UPDATES_PER_WRITE = 2000

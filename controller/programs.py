@@ -7,6 +7,7 @@ of somebody else's. Its tables are then driven as usual, but no program is ever 
 from dataclasses import replace
 
 from racksched.codegen.generate import Program, generate
+from racksched.codegen.plan import with_capacity
 from racksched.controller.device import Device
 from racksched.errors import RackSchedError
 from racksched.model.rack import Rack
@@ -21,9 +22,7 @@ def suited_to(device: Device, rack: Rack) -> Rack:
 
 def program_for(rack: Rack, capacity: int | None, target: str) -> Program:
     """Generate the rack's program with this capacity, which added servers have eaten into."""
-    if capacity and capacity >= len(rack.servers):
-        rack = replace(rack, spare_servers=capacity - len(rack.servers))
-    return generate(rack, target)
+    return generate(with_capacity(rack, capacity), target)
 
 
 def ensure_program(
@@ -38,11 +37,9 @@ def ensure_program(
     rack = suited_to(device, rack)
     if rack.switch.embedded:
         return rack, _embedded_program(device, rack, running, replace_program)
-    program = program_for(rack, capacity or running, device.target)
-    if running is None:
-        device.load(program)
-    elif replace_program:
-        program = generate(rack, device.target)
+    is_replacing = replace_program and running is not None
+    program = program_for(rack, None if is_replacing else capacity or running, device.target)
+    if running is None or is_replacing:
         device.load(program)
     elif not device.runs(program):
         remedy = "--replace" if device.target == "v1model" else "`racksched deploy`"

@@ -19,7 +19,6 @@ from racksched.controller.control_packets import (
 from racksched.controller.device import Leaf, Slot
 from racksched.protocol import wire
 
-__all__ = ["SERVER_MASK", "BulkRegisters", "PacketRegisters", "control_frame"]
 _WORD_BYTES = contract.BITMAP_WORD_BITS // 8
 SERVER_MASK = (1 << SERVER_BITS) - 1  # the bits above count an entry's hand-backs
 _COUNT_RANGE = 1 << 16  # the tree's counts wrap round

@@ -1,7 +1,7 @@
 """The server's side of the protocol: packets in, requests to the workers, replies out.
 
-An `Engine` touches no socket, reads no clock and runs no handler. Its application, `Agent`, passes
-it packets and the time, runs whatever is in `workers.running`, and says when each job is done.
+An `Engine` sends nothing itself, reads no clock and runs no handler. Its application, `Agent`,
+passes it packets and the time, runs whatever is in `workers.running`, and says when each is done.
 
 native/engine/agent.c is the same server in C. Change the two together:
 tests/ends/test_traces.py expects the same packets from both.

@@ -21,7 +21,6 @@ from racksched.base.output import write_file
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.compiler.lower import lower
-from racksched.controller.device import software_ports
 from racksched.errors import RackSchedError
 from racksched.model.rack import ServerHost, Service
 from racksched.native import check_user_code
@@ -29,6 +28,7 @@ from racksched.protocol.endpoint import OpenSocket
 from racksched.server_agent.faults import PlantedFault
 from racksched.server_agent.journal import Line, read_journal
 from racksched.switches.xdp.program import load as load_in_kernel
+from racksched.tables.ports import software_ports
 from racksched.testbed.network import Network, Process, check_machine, python_module
 from racksched.testbed.settings import Setup
 from racksched.testbed.stock import check_commands, command_for

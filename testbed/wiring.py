@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from racksched.controller.device import software_ports
+from racksched.tables.ports import software_ports
 from racksched.testbed.settings import Setup
 
 

@@ -26,8 +26,6 @@ _SERVICE_FOLDERS = Path("/run/racksched")
 class NobodyListening(RackSchedError):
     """No process is at the socket, or it ended before it answered."""
 
-    pass
-
 
 def runtime_folder(name: str) -> Path:
     """Where the rack called `name` keeps its sockets. Nobody else may enter it.

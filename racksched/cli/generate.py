@@ -6,7 +6,7 @@ from pathlib import Path
 
 from racksched.cli.advice import advise_on_policy
 from racksched.cli.display import print_json
-from racksched.cli.options import add_rack_options, add_target_option, rack_from
+from racksched.cli.options import add_force_option, add_rack_options, add_target_option, rack_from
 from racksched.codegen.folder import write_program
 from racksched.codegen.generate import ENTRY_FILE, generate
 from racksched.errors import InputError
@@ -27,9 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="write the scheduler alone, for a switch program of your own to include",
     )
-    parser.add_argument(
-        "--force", action="store_true", help="replace files there that RackSched did not write"
-    )
+    add_force_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:

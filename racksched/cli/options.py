@@ -23,7 +23,7 @@ from racksched.rackfile.schema import HINTS, LOAD, PACKETS
 from racksched.readers.layout import FORMS
 
 if TYPE_CHECKING:
-    from racksched.controller.p4runtime import Tls
+    from racksched.controller.session import Tls
 
 _RACK_FLAGS = {
     "servers": "how many servers",
@@ -204,7 +204,7 @@ def add_p4runtime_options(parser: argparse.ArgumentParser) -> None:
 
 def tls_from(args: argparse.Namespace) -> "Tls | None":
     """The TLS settings, or None for a plain connection. Raises `InputError` if one is missing."""
-    from racksched.controller.p4runtime import Tls
+    from racksched.controller.session import Tls
 
     if bool(args.tls_cert) != bool(args.tls_key) or (args.tls_cert and not args.tls_ca):
         raise InputError("--tls-cert needs --tls-key and --tls-ca; give all three")
@@ -225,7 +225,8 @@ def ask_controller(args: argparse.Namespace, op: str, **arguments: object) -> An
     except NobodyListening:
         raise NobodyListening(
             f"no controller is in charge of {args.name!r}; "
-            "start `racksched up` or `racksched controller`, or give its --name"
+            "start `racksched up`, `switch` or `controller`, give its --name, "
+            "or use sudo if it runs as root"
         ) from None
 
 

@@ -15,10 +15,11 @@ from racksched.base.output import write_files
 from racksched.base.textfile import read_text
 from racksched.base.version import __version__
 from racksched.codegen.generate import ENTRY_FILE, Program
-from racksched.codegen.plan import template_of
+from racksched.codegen.plan import template_of, with_capacity
 from racksched.compiler.lower import lower
 from racksched.deploy.studio import Deployment
 from racksched.errors import InputError
+from racksched.model.arrivals import Replay
 from racksched.model.rack import Rack
 from racksched.rackfile import load_rack
 from racksched.switches.xdp import handover
@@ -40,7 +41,9 @@ class _Manifest(NamedTuple):
 def _named_files(rack: Rack) -> list[Path]:
     functions = [s.handler for s in rack.services] + [t.driver for t in rack.traffic]
     names = [function.rpartition(":")[0] for function in functions if function]
-    paths = [rack.folder / name for name in [*names, *(t.workload.name for t in rack.traffic)]]
+    names += [each.workload.name for each in rack.traffic]
+    names += [each.arrivals.name for each in rack.traffic if isinstance(each.arrivals, Replay)]
+    paths = [rack.folder / name for name in names]
     return [path for path in [*paths, template_of(rack)] if path and path.is_file()]
 
 
@@ -143,10 +146,15 @@ def rack_of(folder: Path) -> Rack:
     """
     target, flags, capacity = _read_manifest(folder)
     rack = load_rack(folder / RACK_FILE, **flags)
-    if capacity and capacity >= len(rack.servers):
-        rack = replace(rack, spare_servers=capacity - len(rack.servers))
+    rack = with_capacity(rack, capacity)
     architecture = "v1model" if target == "xdp" else target
     return replace(rack, switch=replace(rack.switch, target=architecture))
+
+
+def load_file(path: Path) -> Rack:
+    """The rack in a rack file, with its bundle's flags if it lies in an XDP bundle."""
+    folder = folder_of(path)
+    return rack_of(folder) if folder else load_rack(path)
 
 
 def open_bundle(folder: Path) -> Deployment:

@@ -24,7 +24,7 @@ from racksched.controller.daemon import Daemon
 from racksched.controller.metrics import serve_metrics
 from racksched.controller.saved_state import state_file
 from racksched.controller.xdp import XdpDevice, cabled_interfaces
-from racksched.deploy import carry_over, reserved_ports, systemd
+from racksched.deploy import bundle, carry_over, reserved_ports, systemd
 from racksched.deploy.host import HostSite, remove_spare_addresses
 from racksched.deploy.site import CabledSite, Site
 from racksched.errors import InputError, RackSchedError
@@ -184,6 +184,7 @@ class SwitchDaemon:
             self._folder / "controller.sock",
             state_file=state_file(self._settings.name),
             keep_ids=self._datapath.has_program(),
+            load=bundle.load_file,
             complete=self._complete,
             on_ready=self._become_ready,
         )

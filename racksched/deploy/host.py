@@ -147,7 +147,15 @@ class HostSite(Site):
                 self._ways, self._looked_up = {}, set()
             if (rack := self._served) is None:
                 return False
-            link, now = self._way(rack).link, time.monotonic()
+            now = time.monotonic()
+            try:
+                link = self._way(rack).link
+            except RackSchedError:
+                # The other servers still serve, so the addresses' leases must not run out.
+                if self._link and now >= self._renew_at:
+                    with suppress(RackSchedError):  # the interface itself may have gone
+                        self._hold_addresses(rack, self._link)
+                raise
             if self._link and self._link.name != link.name:
                 return True
             if kernel_changed or now >= self._renew_at:

@@ -55,9 +55,11 @@ def can_reserve() -> bool:
 def how_to_reserve(ports: range) -> str:
     """The cause and the remedy, for ports that are at risk and that we cannot reserve."""
     text = f"{ports[0]}-{ports[-1]}"
+    # The setting is one list, so it must repeat what is reserved already.
+    wanted = _format(_parse(_RESERVED.read_text()) | set(ports))
     return (
         f"the host's own sockets may take the translated ports, {text}; run "
-        f"`sysctl -w net.ipv4.ip_local_reserved_ports={text}`, or choose other `translated_ports`"
+        f"`sysctl -w net.ipv4.ip_local_reserved_ports={wanted}`, or choose other `translated_ports`"
     )
 
 

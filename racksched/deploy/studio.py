@@ -33,6 +33,12 @@ def studio_install() -> Path:
     return install
 
 
+def _as_flag(key: str, value: str) -> tuple[str, str]:
+    if key.startswith("parameters."):
+        return "--parameter", f"{key.removeprefix('parameters.')}={value}"
+    return f"--{key.replace('_', '-')}", value
+
+
 @dataclass(frozen=True)
 class Deployment:
     """A rack and its program, on their way into P4 Studio or a bundle."""
@@ -112,7 +118,7 @@ class Deployment:
 
     def next_commands(self) -> list[str]:
         """What the operator runs after `install`, to bring the rack up."""
-        flags = [word for k, v in self.flags.items() for word in (f"--{k.replace('_', '-')}", v)]
+        flags = [word for key, value in self.flags.items() for word in _as_flag(key, value)]
         rack, target = shlex.join([str(self.rack_file), *flags]), self.program.target
         return [
             "$SDE_INSTALL/bin/bf_kpkt_mod_load $SDE_INSTALL  # unless it is loaded",

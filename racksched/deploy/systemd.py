@@ -24,11 +24,13 @@ After=network-online.target
 Type=notify
 ExecStart={command}
 ExecReload=kill -HUP $MAINPID
+# The first start compiles the program, which is slow on a small machine.
+TimeoutStartSec=15min
+# Any failure may pass by itself, such as an interface or an address that is not there yet at boot.
 Restart=on-failure
 RestartSec=2
-# SIGTERM ends it with 143. A mistake in the rack file gives 2, and trying again would not help.
+# SIGTERM ends it with 143.
 SuccessExitStatus=143
-RestartPreventExitStatus=2
 SyslogIdentifier=racksched
 
 # The sockets that `racksched status` and the other commands use.

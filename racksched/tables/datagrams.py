@@ -7,8 +7,7 @@ from racksched.codegen.plan import Plan
 from racksched.model.rack import Rack
 from racksched.tables.membership import Membership
 from racksched.tables.ports import Ports
-from racksched.tables.rows import weighted_cycle
-from racksched.tables.stock import stock_groups, stock_weights
+from racksched.tables.stock import stock_cycle, stock_groups
 
 
 def datagram_entries(
@@ -24,8 +23,7 @@ def datagram_entries(
         probe_replies[anycast,] = ("to_controller", (ports.cpu,))
         parameters = [group.id]
         if plan.round_robin:
-            weights = stock_weights(rack, membership, group.id, membership.shares)
-            parameters.append(max(len(weighted_cycle(weights, plan.rows)) - 1, 0))
+            parameters.append(max(len(stock_cycle(rack, plan, membership, group.id)) - 1, 0))
 
         for protocol in (IP_PROTOCOLS[transport] for transport in service.transports):
             requests[anycast, protocol, service.l4_port] = ("accept_request", tuple(parameters))

@@ -19,10 +19,9 @@ from racksched.tables.rows import (
     Row,
     rebalance_with_shares,
     round_robin_cycle,
-    weighted_cycle,
     weighted_rows,
 )
-from racksched.tables.stock import stock_entries, stock_table_names, stock_weights
+from racksched.tables.stock import stock_cycle, stock_entries, stock_table_names, stock_weights
 from racksched.tables.tree import tree_entries, tree_tables
 from racksched.tables.weights import tree_weights
 
@@ -188,9 +187,10 @@ def _sampling_rows(
     servers, shares = membership.schedulable(group.id), membership.shares
     is_stock = rack.services[group.service].is_stock
     if plan.round_robin:
-        cycle = round_robin_cycle(servers, shares)
         if is_stock:
-            cycle = weighted_cycle(stock_weights(rack, membership, group.id, shares), plan.rows)
+            cycle = stock_cycle(rack, plan, membership, group.id)
+        else:
+            cycle = round_robin_cycle(servers, shares)
         # Rows past the cycle's end stay filled, for packets that meet an older length.
         return [(cycle[n % len(cycle)],) for n in range(plan.rows)] if cycle else []
     if is_stock and plan.policy == "random":
@@ -284,6 +284,7 @@ def adopt(rack: Rack, plan: Plan, installed: Tables) -> Membership:
     names = {server.address: server.name for server in rack.servers}
     scheduled = {(g, row[0]) for (g, _), (_, row) in installed["choose.buckets"].items()}
     unused = {g.id for g in rack.groups if g.locality and rack.services[g.service].is_stock}
+    own_ports = {s: row[0] for (s,), (_, row) in installed.get("rewrite.server_port", {}).items()}
     members, down_pairs = [], set()
     for (number,), (_, (port, mac, ip, _)) in installed["forward.deliver"].items():
         address = str(IPv4Address(ip))
@@ -303,7 +304,8 @@ def adopt(rack: Rack, plan: Plan, installed: Tables) -> Membership:
             # Its services are judged apart, and one that is down has left no mark.
             down_pairs |= {(group, number) for group in listed - marks.keys()}
             groups |= listed - marks.keys()
-        members.append(Member(number, name, address, mac.to_bytes(6).hex(":"), port, groups, state))
+        own_mac, l4_port = mac.to_bytes(6).hex(":"), own_ports.get(number)
+        members.append(Member(number, name, address, own_mac, port, groups, state, l4_port))
     membership = Membership(plan.capacity, members)
     membership.down_pairs = down_pairs
     return membership

@@ -36,6 +36,7 @@ class Member:
     port: int
     groups: frozenset[int]
     state: State
+    l4_port: int | None = None  # its own, if that is not its service's
 
 
 class Membership:
@@ -167,8 +168,9 @@ def describe(
 ) -> Member:
     """Return the member that a server of the rack would be, with `number` as its ID."""
     groups = frozenset(group.id for group in rack.groups if server.name in group.servers)
+    port = ports[server.port]
     return Member(
-        number, server.name, server.address, server.mac, ports[server.port], groups, state
+        number, server.name, server.address, server.mac, port, groups, state, server.l4_port
     )
 
 
@@ -201,6 +203,11 @@ def follow_rack(
         if member.address not in addresses and member.state != State.LEAVING:
             membership.set_state(member.id, State.LEAVING, quiet_at)
             changes.append(f"- server {member.name} ({member.address})")
+    # A server with no name of its own is named by its place in the file, which another may take.
+    names = {server.name.lower() for server in rack.servers}
+    for member in list(membership.members.values()):
+        if member.address not in addresses and member.name.lower() in names:
+            membership.put(replace(member, name=member.address), quiet_at)
     for server in rack.servers:
         if server.address in removed:
             continue
@@ -210,7 +217,7 @@ def follow_rack(
             changes.append(f"+ server {server.name} ({server.address}, port {server.port})")
         elif (wanted := describe(rack, server, known.id, ports, known.state)) != known:
             membership.put(wanted, quiet_at)
-            parts = ("name", "mac", "port", "groups")
+            parts = ("name", "mac", "port", "groups", "l4_port")
             moved = [part for part in parts if getattr(wanted, part) != getattr(known, part)]
             changes.append(f"~ server {server.name}: {', '.join(moved)}")
     return changes

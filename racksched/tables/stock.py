@@ -51,6 +51,11 @@ def stock_weights(
     return {server: weight for server, weight in weights.items() if weight}
 
 
+def stock_cycle(rack: Rack, plan: Plan, membership: Membership, group: int) -> list[int]:
+    """The order in which round-robin takes the group's servers, each as often as it is due."""
+    return weighted_cycle(stock_weights(rack, membership, group, membership.shares), plan.rows)
+
+
 def request_costs(workers: Collection[int]) -> dict[int, int]:
     """For each count of workers, what a request adds to the load of a server with that many.
 
@@ -78,7 +83,6 @@ def stock_entries(
     listeners: Entries = {}
     probe_replies: Entries = {}
     costs: Entries = {}
-    own_ports = {server.address: server.l4_port for server in rack.servers if server.l4_port}
     workers = _workers(rack, membership)
 
     for group in stock_groups(rack):
@@ -98,9 +102,7 @@ def stock_entries(
         pool = [plan.pool(group.id, 0)] if plan.hinted else []
         choosing = [window_size(sum(counts)) - 1, *pool]
         if plan.round_robin:
-            weights = stock_weights(rack, membership, group.id, membership.shares)
-            cycle = weighted_cycle(weights, plan.rows)
-            choosing.append(max(len(cycle) - 1, 0))
+            choosing.append(max(len(stock_cycle(rack, plan, membership, group.id)) - 1, 0))
 
         for transport in service.transports:
             protocol, counted_as = IP_PROTOCOLS[transport], flow_class(group.service, transport)
@@ -109,7 +111,7 @@ def stock_entries(
                 (group.id, counted_as, *choosing),
             )
             for member in members:
-                l4_port = own_ports.get(member.address, service.l4_port)
+                l4_port = member.l4_port or service.l4_port
                 listener = int(IPv4Address(member.address)), protocol, l4_port
                 listeners[listener] = ("to_listener", (member.id,))
                 replies[member.port, *listener] = (
@@ -118,9 +120,9 @@ def stock_entries(
                 )
 
     server_ports: Entries = {
-        (member.id,): ("set_port", (own_ports[member.address],))
+        (member.id,): ("set_port", (member.l4_port,))
         for member in membership.members.values()
-        if member.address in own_ports
+        if member.l4_port
     }
     return {
         "classify.stock.request": requests,

@@ -16,6 +16,8 @@ from racksched.tables.membership import Membership
 # The choice of server matters most when the rack is about this busy.
 _BUSY = 0.95
 _ROUNDING = 1e-6
+# The tree's counts are signed and 16 bits wide, and queues need some of that range too.
+_MOST_IN_ALL = 1 << 14
 
 
 def tree_weights(rack: Rack, membership: Membership) -> dict[tuple[int, int], tuple[int, int]]:
@@ -40,10 +42,11 @@ def tree_weights(rack: Rack, membership: Membership) -> dict[tuple[int, int], tu
 def _full_weights(rack: Rack, group: Group) -> dict[str, float]:
     """By address. By Little's law, the requests on a link are their rate times its round trip."""
     rate = _busy_rate(rack, group)
-    return {
-        each.address: each.workers + rate * each.capacity * 2 * rack.link_delay_of(each)
-        for each in rack.servers
-    }
+    on_link = {s.address: rate * s.capacity * 2 * rack.link_delay_of(s) for s in rack.servers}
+    room = max(_MOST_IN_ALL - sum(each.workers for each in rack.servers), 0)
+    wanted = sum(on_link.values())
+    scale = room / wanted if wanted > room else 1.0
+    return {each.address: each.workers + scale * on_link[each.address] for each in rack.servers}
 
 
 def _busy_rate(rack: Rack, group: Group) -> float:

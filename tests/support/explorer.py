@@ -12,8 +12,8 @@ from typing import NamedTuple
 from racksched import load_rack
 from racksched.codegen.contract import ControlOp
 from racksched.codegen.generate import ENTRY_FILE
+from racksched.controller.control_packets import control_frame
 from racksched.controller.controller import Controller
-from racksched.controller.registers import control_frame
 from racksched.controller.sweep import AT_ONCE, StaleFinder
 from racksched.layers import PacketType
 from racksched.switches.pipeline import Pipeline

@@ -9,8 +9,8 @@ from racksched import load_rack
 from racksched.codegen.contract import ControlOp
 from racksched.codegen.generate import generate
 from racksched.controller.connect import build_for_builtin
-from racksched.controller.device import SOFTWARE_CPU_PORT
-from racksched.controller.registers import control_frame
+from racksched.controller.control_packets import control_frame
+from racksched.tables.ports import SOFTWARE_CPU_PORT
 from tests.conftest import bench_network
 from tests.support.dataplane import Bench
 from tests.support.tools import BUILTIN, XDP

@@ -195,6 +195,21 @@ def test_it_follows_a_new_mac_a_new_gateway_and_an_interface_that_is_made_again(
     lab.wait_for_log("eth0 now has an MTU of 1400")
 
 
+def test_the_spare_address_is_kept_while_a_server_has_no_route(lab):
+    def lease():
+        return int(
+            re.search(r"valid_lft (\d+)", lab.run(SWITCH, f"ip a show to {ANYCAST}").stdout)[1]
+        )
+
+    build_network(lab)
+    lab.start_switch()
+    wait_until_served_by(lab, "b1", "b3")
+    lab.run(SWITCH, "ip route add unreachable 203.0.113.13")
+    lab.wait_for_log("no route")
+    lab.wait(lambda: lease() <= 12)
+    lab.wait(lambda: lease() > 12)
+
+
 def test_rackscheds_own_protocol_works_through_a_host(lab):
     build_network(lab, OWN_PROTOCOL_RACK)
     lab.start_switch()

@@ -55,7 +55,7 @@ def test_ports_that_cannot_be_reserved_matter_only_if_sockets_could_take_them(
 
     monkeypatch.setattr(type(sysctl), "write_text", refuse)
     reserved_ports.reserve(range(2000, 3000), tmp_path)
-    with pytest.raises(RackSchedError, match="ip_local_reserved_ports=40000-40999"):
+    with pytest.raises(RackSchedError, match="ip_local_reserved_ports=80-80,1500-2500,40000-40999"):
         reserved_ports.reserve(range(40000, 41000), tmp_path)
 
 

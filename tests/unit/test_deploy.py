@@ -4,7 +4,7 @@ import os
 import pytest
 
 from racksched import InputError, load_rack
-from racksched.deploy.bundle import open_bundle
+from racksched.deploy.bundle import load_file, open_bundle
 from racksched.deploy.studio import Deployment
 from racksched.switches.pipeline import Pipeline
 from tests.support.dataplane import BuiltinHarness
@@ -26,7 +26,9 @@ def test_a_missing_sde_is_one_clear_line():
 
 def test_a_failed_compile_installs_nothing(tmp_path):
     (tmp_path / "install/share").mkdir(parents=True)
-    (compiler := tmp_path / "bf-p4c").write_text("#!/bin/sh\necho 'error: no room'; exit 1\n")
+    (compiler := tmp_path / "bf-p4c").write_text(
+        "#!/bin/sh\necho '0 errors, 2 warnings generated.'; echo 'error: no room'; exit 1\n"
+    )
     compiler.chmod(0o755)
     studio = {"SDE": str(tmp_path), "PATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     done = racksched("deploy", RACK, env=studio | {"SDE_INSTALL": str(tmp_path / "install")})
@@ -66,6 +68,29 @@ def test_a_bundle_keeps_the_flags_and_the_files_that_the_rack_names(tmp_path):
     opened = open_bundle(tmp_path / "out")
     assert (opened.rack.k, opened.rack.traffic[0].workload.times_us) == (3, (50, 500))
     assert opened.program.files == {p.name: p.read_text() for p in (tmp_path / "out/p4").iterdir()}
+
+
+def test_a_bundle_keeps_a_file_of_arrivals(tmp_path):
+    (tmp_path / "arrivals.csv").write_text("time_s\n0\n0.001\n0.002\n")
+    (path := tmp_path / "mine.yaml").write_text(
+        RACK.read_text() + "traffic: [{arrivals: arrivals.csv}]"
+    )
+    racksched_json("deploy", path, "--bundle", tmp_path / "out")
+    assert open_bundle(tmp_path / "out").rack.traffic[0].arrivals.count == 3
+
+
+def test_an_xdp_bundles_rack_file_is_read_with_the_bundles_flags(tmp_path):
+    manifest = {"format": 1, "target": "xdp", "capacity": 5, "flags": {"policy": "round-robin"}}
+    (tmp_path / "bundle.json").write_text(json.dumps(manifest))
+    (tmp_path / "xdp").mkdir()
+    (tmp_path / "rack.yaml").write_text("servers: 2")
+    rack = load_file(tmp_path / "rack.yaml")
+    assert (rack.policy, rack.spare_servers) == ("round-robin", 3)
+
+
+def test_the_next_commands_give_a_parameter_by_its_own_flag():
+    deployment = Deployment.of(load_rack(RACK), RACK, {"parameters.most_wait": "3", "k": "2"})
+    assert f"controller {RACK} --parameter most_wait=3 --k 2 " in deployment.next_commands()[3]
 
 
 def test_a_format_1_bundle_opens_and_a_later_one_asks_for_an_upgrade(tmp_path):

@@ -5,6 +5,9 @@ from hypothesis import strategies as st
 
 from racksched import load_rack
 from racksched.tables.leaves import server_ids
+from racksched.tables.membership import Membership
+from racksched.tables.ports import software_ports
+from racksched.tables.weights import tree_weights
 
 
 def ids(workers, spare=0, policy="least-outstanding"):
@@ -25,3 +28,10 @@ def test_a_server_as_large_as_all_the_rest_has_half_of_the_tree_to_itself():
 def test_every_server_gets_an_id_of_its_own_that_the_program_has_room_for(workers, spare):
     given_ids = ids(workers, spare)
     assert len(set(given_ids) & set(range(1, len(workers) + spare + 1))) == len(workers)
+
+
+def test_weights_leave_room_in_the_trees_counts_however_long_the_links_are():
+    rack = load_rack(servers=8, policy="least-outstanding", link_delay="5ms", workload="exp(1)")
+    membership = Membership.of(rack, 16, software_ports(rack).numbers)
+    weights = [weight for _, weight in tree_weights(rack, membership).values()]
+    assert min(weights) > 1000 and sum(weights) <= 1 << 14

@@ -219,3 +219,38 @@ def test_the_metrics_have_each_servers_requests_counts_and_probes():
     assert [value("outstanding", server=home, service=s) for s in ("web", "dns")] == [1, 0]
     assert [value("probe_passing", server="s2", service=s) for s in ("web", "dns")] == [1, 0]
     assert value("probes_total", server="s2", service="dns", result="failed") == 3
+
+
+def test_a_server_that_leaves_the_file_keeps_its_own_port_for_its_connections():
+    servers = [{"address": f"10.0.1.{number}", "l4_port": 8080} for number in (1, 2)]
+    rack = StockRack([WEB], servers=servers)
+    syn = rack.web.connect()
+    staying = [each for each in servers if each["address"] != syn.packet["IP"].dst]
+    edited = load_rack(**rack.keys | {"servers": staying})
+    assert rack.controller.apply(edited, dry_run=False)["applied"]
+    assert rack.web.segment("A").packet.dport == 8080
+    assert rack.web.segment_back(syn, "A").sport == 80
+    successor = Controller(edited, rack.switch.device)
+    assert [member.l4_port for member in successor.membership.members.values()] == [8080, 8080]
+
+
+@pytest.mark.parametrize("edit", [{"l4_port": 5353}, {"workers": 21}, {"interface": "eth7"}])
+def test_an_edit_to_one_server_is_reported_as_a_change(edit):
+    rack = StockRack([DNS], servers=[{}, {}])
+    result = rack.controller.apply(load_rack(**rack.keys | {"servers": [{}, edit]}), dry_run=True)
+    assert result["changes"] == [f"~ server s2: {key}" for key in edit]
+
+
+def test_a_name_means_the_server_that_has_it_now_and_not_one_that_is_leaving():
+    old, new = {"address": "192.0.2.11"}, {"address": "192.0.2.13"}
+    rack = StockRack([DNS], **HOST | {"servers": [old]})
+    for servers in ([new, old], [old]):
+        rack.controller.apply(load_rack(**rack.keys | {"servers": servers}), dry_run=False)
+    rack.controller.drain("s1")
+    assert rack.status("state") == {"s1": "draining", "192.0.2.13": "leaving"}
+
+
+def test_raising_spare_servers_past_the_programs_room_needs_a_new_program():
+    rack = StockRack([DNS], spare_servers=1)
+    edited = load_rack(**rack.keys | {"spare_servers": 30})
+    assert "capacity: 4 -> 33" in rack.controller.apply(edited, dry_run=False)["needs_new_program"]

@@ -15,9 +15,6 @@ typedef struct rs_link {
 // Makes an empty list.
 static inline void rs_list_init(rs_link *list) { list->previous = list->next = list; }
 
-// Whether the list has no items.
-static inline bool rs_list_empty(const rs_link *list) { return list->next == list; }
-
 // Puts an item that is in no list at the end of this one.
 static inline void rs_list_append(rs_link *list, rs_link *item) {
     *item = (rs_link){.previous = list->previous, .next = list};
