@@ -3,7 +3,6 @@
 Each peer runs where the switch would, on a Linux router between the same hosts.
 """
 
-import statistics
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,7 +11,7 @@ from racksched import load_rack
 from racksched.switches.xdp.machine import xdp_problem
 from racksched.testbed.settings import Setup
 from racksched.testbed.testbed import Testbed
-from tests.bench.targets import check, finish
+from tests.bench.targets import by_turns, check, finish
 from tests.support.stock_clients import ANYCAST, EXAMPLES, Command, dnsperf, on_client, wrk
 
 ROUNDS, SECONDS = 3, 2
@@ -91,12 +90,6 @@ def start(stack, kind, rack):
     return stack.enter_context(kind(Setup(rack, switch, journals=False)))
 
 
-def by_turns(*measures):
-    """The median of each, measured by turns since a shared machine's speed drifts."""
-    rounds = [[measure() for measure in measures] for _ in range(ROUNDS)]
-    return [statistics.median(results) for results in zip(*rounds, strict=True)]
-
-
 def query_rate(testbed, address=ANYCAST):
     return lambda: dnsperf(testbed, "-l", SECONDS, "-t", 1, address=address)["rate"]
 
@@ -106,7 +99,9 @@ def dns_beside_no_balancer():
     rack = load_rack(EXAMPLES / "dns.yaml", servers=1)
     with ExitStack() as stack:
         xdp, router = start(stack, Testbed, rack), start(stack, Router, rack)
-        ours, direct = by_turns(query_rate(xdp), query_rate(router, rack.servers[0].address))
+        ours, direct = by_turns(
+            ROUNDS, query_rate(xdp), query_rate(router, rack.servers[0].address)
+        )
     what = f"{ours:,.0f} queries a second to one NSD, over {direct:,.0f} with no balancer"
     check(what, ours / direct, above=0.85)
 
@@ -118,7 +113,7 @@ def dns_beside_dnsdist():
         line = 'newServer({{address="{address}", checkName="www.example.test."}})'
         config = router.configuration(DNSDIST, line)
         router.start_proxy("dnsdist", "--supervised", "--disable-syslog", "-C", config)
-        ours, theirs = by_turns(query_rate(xdp), query_rate(router))
+        ours, theirs = by_turns(ROUNDS, query_rate(xdp), query_rate(router))
     what = f"{ours:,.0f} queries a second to four, over dnsdist's {theirs:,.0f}"
     check(what, ours / theirs, above=2)
 
@@ -132,7 +127,7 @@ def connections_beside_haproxy():
         xdp, router = start(stack, Testbed, rack), start(stack, Router, rack)
         config = router.configuration(HAPROXY, "    server s{number} {address}:80")
         router.start_proxy("haproxy", "-db", "-f", config)
-        ours, theirs = by_turns(connection_rate(xdp), connection_rate(router))
+        ours, theirs = by_turns(ROUNDS, connection_rate(xdp), connection_rate(router))
     what = f"{ours:,.0f} new HTTP connections a second, over HAProxy's {theirs:,.0f}"
     check(what, ours / theirs, above=1.3)
 

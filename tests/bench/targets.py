@@ -1,6 +1,7 @@
 """What the benchmarks share."""
 
 import re
+import statistics
 import sys
 from pathlib import Path
 
@@ -20,6 +21,12 @@ def check(what, value, *, below=None, above=None):
 
 def finish():
     sys.exit(1 if _missed else 0)
+
+
+def by_turns(rounds, *measures):
+    """The median of each, measured by turns since a shared machine's speed drifts."""
+    results = [[measure() for measure in measures] for _ in range(rounds)]
+    return [statistics.median(each) for each in zip(*results, strict=True)]
 
 
 def find_process(*words):
