@@ -56,9 +56,10 @@ def _portable(rack: Rack, given: Mapping[str, str]) -> dict[str, str]:
 
 
 def _objects(program: Program) -> dict[str, bytes]:
-    """The fast build, the slow one to fall back on, and the one that swaps programs."""
+    """The fast builds, the slow one to fall back on, and the one that swaps programs."""
     lowered = lower(program.files, ENTRY_FILE)
-    builds = [(xdp.c_files(lowered, shortcuts), xdp.MAIN_FILE) for shortcuts in (True, False)]
+    switches = [*xdp.fast_builds(lowered), xdp.c_files(lowered, shortcuts=False)]
+    builds = [(sources, xdp.MAIN_FILE) for sources in switches]
     builds.append((xdp.own_sources(handover.MAIN_FILE), handover.MAIN_FILE))
     return {
         f"{OBJECTS}/{xdp.prebuilt_name(sources)}": xdp.build(sources, main).read_bytes()

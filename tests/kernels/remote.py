@@ -10,9 +10,10 @@ import shlex
 import subprocess
 import sys
 
+from racksched import RackSchedError
 from racksched.codegen.generate import ENTRY_FILE
 from racksched.compiler.lower import lower
-from racksched.switches.xdp.program import build, c_files
+from racksched.switches.xdp.program import build, fast_builds
 from tests.kernels.machine import qemu_command
 from tests.support.local_device import LocalDevice
 
@@ -72,7 +73,13 @@ class RemoteDevice(LocalDevice):
     def load(self, program):
         self._program = program
         lowered = lower(program.files, ENTRY_FILE)
-        self._call("load_object", lowered, build(c_files(lowered)))
+        refusals = []
+        for sources in fast_builds(lowered):
+            try:
+                return self._call("load_object", lowered, build(sources))
+            except RackSchedError as error:
+                refusals.append(str(error))
+        raise AssertionError(refusals)
 
     def set_flood_groups(self, groups):
         self._call("set_flood_groups", groups)

@@ -41,8 +41,8 @@ def test_the_slow_build_comes_with_the_reason_that_the_fast_one_failed(monkeypat
     program, whole = lowered("hdr.h.a = 7;", fields="bit<8> a;"), xdp.c_files
     assert xdp.XdpProgram(program).slow_because is None
 
-    def spoiled(program, shortcuts):
-        files = whole(program, shortcuts)
+    def spoiled(program, shortcuts=True, inlining=True):
+        files = whole(program, shortcuts, inlining)
         return files | {xdp.MAIN_FILE: "#error planted"} if shortcuts else files
 
     monkeypatch.setattr(xdp, "c_files", spoiled)

@@ -29,15 +29,18 @@ _FRAME = "const u8 *frame, const u8 *end"
 
 
 @lru_cache(maxsize=8)
-def to_c(program: ir.Program, shortcuts: bool = True) -> dict[str, str]:
-    """Gives each C file's text by its name. Raises a P4Error for what C cannot hold."""
+def to_c(program: ir.Program, shortcuts: bool = True, inlining: bool = True) -> dict[str, str]:
+    """Gives each C file's text by its name. Raises a P4Error for what C cannot hold.
+
+    Without `inlining`, each shortcut costs a call, and the program needs less stack.
+    """
     layout, locked = Layout(program), plan_locking(program).program
     narrow = replace(locked, body=limbs.split_wide_values(locked.body))
     found = find_shortcuts(locked) if shortcuts else Shortcuts([], {})
     return {
         "p4.h": (files(__package__) / "p4.h").read_text(),
         "program.h": _Writer(narrow, layout).text(),
-        "shortcuts.h": shortcuts_to_c(locked, layout, found),
+        "shortcuts.h": shortcuts_to_c(locked, layout, found, inlining),
     }
 
 

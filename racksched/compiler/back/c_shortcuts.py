@@ -55,7 +55,9 @@ class _Call:
     reach: int  # the bytes of the frame that must be there
 
 
-def shortcuts_to_c(program: ir.Program, layout: Layout, shortcuts: Shortcuts) -> str:
+def shortcuts_to_c(
+    program: ir.Program, layout: Layout, shortcuts: Shortcuts, inlining: bool
+) -> str:
     """The text of `shortcuts.h`, for a program that has its locks."""
     functions: dict[str, tuple[str, Kind]] = {}  # for each body, its name and its first kind
     calls: dict[int, _Call] = {}
@@ -67,7 +69,8 @@ def shortcuts_to_c(program: ir.Program, layout: Layout, shortcuts: Shortcuts) ->
         for test in kind.tests:
             writer.code(test)
         calls[id(kind)] = _Call(functions[body][0], writer.inner, max(kind.length, writer.reach))
-    lines, inlined = [_HEAD], _worth_inlining(dict(functions.values()))
+    lines = [_HEAD]
+    inlined = _worth_inlining(dict(functions.values())) if inlining else []
     is_large = not inlined
     if is_large:
         # A function that is called in only one way needs no stack frame beside its wrapper's.

@@ -13,7 +13,7 @@ import sysconfig
 import threading
 import time
 from collections import UserDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib.resources import files
 from pathlib import Path
@@ -67,9 +67,21 @@ def own_sources(*names: str) -> dict[str, str]:
     return {name: (files(__package__) / name).read_text() for name in names}
 
 
-def c_files(program: ir.Program, shortcuts: bool = True) -> dict[str, str]:
+def c_files(program: ir.Program, shortcuts: bool = True, inlining: bool = True) -> dict[str, str]:
     """All the C that makes up the fast build, or without `shortcuts` the slow one."""
-    return to_c(program, shortcuts) | own_sources(MAIN_FILE, "cores.h", "offload.h")
+    return to_c(program, shortcuts, inlining) | own_sources(MAIN_FILE, "cores.h", "offload.h")
+
+
+def fast_builds(program: ir.Program) -> Iterator[dict[str, str]]:
+    """The C of each form of the fast build, in the order in which to try them.
+
+    Linux 6.1 counts a function's stack in steps of 32 bytes, so it may refuse the first form, whose
+    busiest shortcuts are inlined, where later kernels take it.
+    """
+    inlined = c_files(program)
+    yield inlined
+    if (called := c_files(program, inlining=False)) != inlined:
+        yield called
 
 
 def prebuilt_name(sources: Mapping[str, str]) -> str:
@@ -116,15 +128,17 @@ def load(program: ir.Program, prebuilt: Path | None = None) -> tuple[libbpf.BpfO
     Raises RackSchedError if neither loads.
     """
 
-    def attempt(shortcuts: bool) -> libbpf.BpfObject:
-        built = find_or_build(c_files(program, shortcuts), MAIN_FILE, prebuilt)
-        return libbpf.BpfObject(built, ENTRY)
+    def attempt(sources: Mapping[str, str]) -> libbpf.BpfObject:
+        return libbpf.BpfObject(find_or_build(sources, MAIN_FILE, prebuilt), ENTRY)
 
-    try:
-        return attempt(shortcuts=True), None
-    except RackSchedError as error:
-        # The usual cause is a large program, whose shortcuts outgrow BPF's stack.
-        return attempt(shortcuts=False), str(error)
+    reasons = []
+    for sources in fast_builds(program):
+        try:
+            return attempt(sources), None
+        except RackSchedError as error:
+            # The usual cause is a large program, whose shortcuts outgrow BPF's stack.
+            reasons.append(str(error))
+    return attempt(c_files(program, shortcuts=False)), reasons[0]
 
 
 def wait_for_packets() -> None:
