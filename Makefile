@@ -60,7 +60,8 @@ test-ci: kernels test-packages $(VENV)/dev
 	$(BIN)/pytest -m 'full and ci and alone'
 
 test-full: kernels test-packages $(VENV)/dev test-newest
-	$(BIN)/pytest -m ''
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not alone'
+	$(BIN)/pytest -m alone
 
 # Debian's kernels, which tests/kernels boots in emulated machines. Only Debian 12 offers both, so
 # elsewhere this may fail, and those tests are then skipped.

@@ -1,6 +1,7 @@
 """Refuses a rack whose program would not fit a Tofino, without the minutes that compiling takes.
 
-Each figure comes from compiling with p4c 1.2.5.16.
+Each figure comes from compiling with p4c 1.2.5.16. tests/tools/test_limits.py compiles a rack on
+either side of each edge. A user's own policy is not counted, since it may hold anything.
 """
 
 from racksched.codegen.plan import Plan
@@ -10,34 +11,42 @@ from racksched.model.rack import Rack
 # Fields that are copied to one another must share a group of 16 containers.
 _SERVER_FIELDS = {"tofino": 13, "tofino2": 11}
 _STAGE_SLOTS = {"tofino": 1 << 16, "tofino2": 1 << 15}
-_ROWS = 1 << 18
-_BASE_DEPTH = 8
-# A stock packet's role takes longer to find, and Forward waits to hear whether it goes round again.
-_STAGES_TO_COUNT_DATAGRAMS = 3
+# The sampling table takes a pipeline stage for about this many rows of two servers.
+_ROWS_PER_STAGE = 87_000
+# The depth of a program that compares two servers, and of one with a single ReqTable stage.
+_DEPTH_OF_CHOOSING, _DEPTH_OF_REMEMBERING = 8, 6
+# A stock packet's role takes longer to find.
+_STAGES_TO_CLASSIFY_DATAGRAMS = 2
 
 
 def _stages_to_compare(candidates: int) -> int:
-    """Stages beyond those that comparing two candidates takes."""
-    if candidates > 8:
-        return 4
-    if candidates > 4:
-        return 3
-    return 1 if candidates > 2 else 0
+    """Stages beyond those that comparing two candidates takes: one for each two more."""
+    return min(max(candidates - 1, 0) // 2, 4)
+
+
+def _stages_for_rows(plan: Plan) -> int:
+    """Stages beyond the one that every sampling table takes."""
+    # A row is its key and its candidates, and the key is as wide as about six of those.
+    width = (max(plan.candidates, 2) + 6) / 8
+    return max(round(plan.groups * plan.buckets * width / _ROWS_PER_STAGE) - 1, 0)
 
 
 def _depth(plan: Plan) -> int:
-    """Estimate the pipeline stages, to within one in every program that was compiled."""
-    choosing = _stages_to_compare(plan.candidates)
-    choosing = max(choosing, plan.levels - 2)
-    big_tables = 2 if plan.groups * plan.buckets > _ROWS // 2 else 0
+    """Estimate the pipeline stages.
+
+    The ReqTable's keys are looked up while the server is chosen, so the longer of the two decides.
+    """
+    choosing = max(_stages_to_compare(plan.candidates), plan.levels - 2)
     # A hand-back's count joins the choice only once the last comparison has been made.
-    choosing += plan.hand_backs
-    if plan.datagrams and plan.load_copies:
-        choosing += _STAGES_TO_COUNT_DATAGRAMS
-    deeper = max(len(plan.stage_sizes) - 3, 0)
-    # The ReqTable's keys are looked up while the tree is walked.
-    deeper = max(deeper - choosing, 0) if plan.levels else deeper
-    return _BASE_DEPTH + max(choosing, plan.hinted) + deeper + big_tables
+    choosing = max(choosing + plan.hand_backs, plan.hinted)
+    if len(plan.stage_sizes) > 4:  # so many crowd the stages that they share with the choice
+        choosing += 2 if plan.candidates > 7 else 1
+    remembering = len(plan.stage_sizes) - 1
+    if plan.datagrams and plan.counts_in_second_pass:
+        remembering += 1  # Forward must wait to hear whether the packet goes round again.
+    depth = max(_DEPTH_OF_CHOOSING + choosing, _DEPTH_OF_REMEMBERING + remembering)
+    classifying = _STAGES_TO_CLASSIFY_DATAGRAMS if plan.datagrams else 0
+    return classifying + depth + _stages_for_rows(plan)
 
 
 def chip_of(rack: Rack, target: str) -> str:
@@ -57,15 +66,9 @@ def check_fits(rack: Rack, plan: Plan, target: str) -> None:
             f"a ReqTable stage would have {plan.stage_sizes[0]} slots, but {most} fit "
             f"a {target}; use fewer req_table.slots, or more stages",
         )
-    if plan.groups * plan.buckets > _ROWS:
-        raise rack.error(
-            "localities",
-            f"{plan.groups} groups of up to {plan.capacity} servers need "
-            f"{plan.groups * plan.buckets} rows, but {_ROWS} fit a {target}; "
-            "use fewer services or localities",
-        )
     stages = len(plan.stage_sizes)
-    room = _SERVER_FIELDS[target] - stages - plan.hinted - 2 * plan.counts_in_second_pass
+    others = stages + plan.hinted + plan.hand_backs + plan.counts_in_second_pass
+    room = _SERVER_FIELDS[target] - others
     if plan.candidates > room:
         key, way_out = "k", f"choose k <= {room}"
         if plan.policy == "shortest":
@@ -76,8 +79,19 @@ def check_fits(rack: Rack, plan: Plan, target: str) -> None:
             f"stages {room} fit a {target}; {way_out}, or fewer req_table.stages",
         )
     if (depth := _depth(plan)) > STAGES[chip := chip_of(rack, target)]:
+        key, way_out = "req_table", "use fewer req_table.stages, or a smaller k"
+        if _stages_for_rows(plan):
+            key = "localities"
+            way_out = f"its {plan.groups * plan.buckets} rows call for fewer services or localities"
+        elif plan.levels:
+            way_out = "use fewer req_table.stages, or fewer servers"
         raise rack.error(
-            "req_table",
+            key,
             f"this program needs {depth} pipeline stages, but a {chip} has {STAGES[chip]}; "
-            "use fewer req_table.stages, or " + ("fewer servers" if plan.levels else "a smaller k"),
+            + way_out,
         )
+
+
+def may_not_fit(plan: Plan, chip: str) -> bool:
+    """Whether an accepted plan needs the chip's last stage, by an estimate that may be one out."""
+    return chip in STAGES and _depth(plan) >= STAGES[chip]

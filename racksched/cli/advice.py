@@ -1,6 +1,9 @@
 """Advice that `generate` and `run` give about a rack that is valid, but likely to disappoint."""
 
 from racksched.cli.display import note
+from racksched.codegen.custom import unchecked
+from racksched.codegen.generate import Program
+from racksched.codegen.limits import may_not_fit
 from racksched.model.rack import Rack
 
 # These take no account of a RackSched server's size. For stock servers, every policy does.
@@ -22,3 +25,11 @@ def advise_on_policy(rack: Rack) -> None:
                 "may carry far more, and `racksched compare` shows how much"
             )
             return
+
+
+def advise_on_fit(rack: Rack, program: Program) -> None:
+    """Point to `compile` if the generator cannot be sure that the program fits its Tofino."""
+    if doubt := unchecked(rack):
+        note(f"the policy file is unchecked: {doubt}")
+    elif may_not_fit(program.plan, program.chip):
+        note(f"this may take every stage of a {program.chip}; `racksched compile` says if it fits")

@@ -4,7 +4,7 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from racksched.cli.advice import advise_on_policy
+from racksched.cli.advice import advise_on_fit, advise_on_policy
 from racksched.cli.display import print_json
 from racksched.cli.options import add_force_option, add_rack_options, add_target_option, rack_from
 from racksched.codegen.folder import write_program
@@ -52,6 +52,7 @@ def run(args: argparse.Namespace) -> int:
         files = {**files, **c_files(lower(files, ENTRY_FILE))}
     write_program(args.out, files, args.force)
     advise_on_policy(rack)
+    advise_on_fit(rack, program)
     entry = str(args.out / ENTRY_FILE)
     if args.json:
         print_json({"target": target, "entry": entry, "files": sorted(files)})

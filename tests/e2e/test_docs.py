@@ -34,7 +34,8 @@ def marked(line):
     if line.split()[1] in QUICK:
         return line
     if "--switch xdp" in line:
-        return pytest.param(line, marks=[pytest.mark.full, needs_testbed, needs_xdp])
+        marks = [pytest.mark.full, pytest.mark.alone, needs_testbed, needs_xdp]
+        return pytest.param(line, marks=marks)
     needs = needs_tofino if line.split()[1] == "compile" else needs_testbed
     return pytest.param(line, marks=[pytest.mark.full, needs])
 
@@ -84,7 +85,7 @@ def test_every_command_shown_is_understood():
 
 @pytest.mark.parametrize("line", [marked(line) for line in sorted(ALONE)])
 def test_each_command_succeeds(shell, line):
-    if " rack.yaml " in line:
+    if "rack.yaml" in line.split() and line.split()[1] != "init":
         assert shell("racksched init").wait() == 0
     assert shell(line).wait() == 0
 

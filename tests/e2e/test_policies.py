@@ -35,6 +35,7 @@ def test_the_trees_counts_return_to_zero_after_a_fault(fault, switch):
 
 
 @needs_xdp
+@pytest.mark.alone
 def test_a_bad_policy_file_is_worse_than_random_on_xdp(tmp_path):
     (lazy := tmp_path / "lazy.p4.j2").write_text(ALWAYS_THE_FIRST)
     rack = "--servers", 4, "--workers", 1, "--workload", "exp(100)", "--load", 0.2

@@ -49,6 +49,7 @@ def test_multi_packet_requests_all_complete_on_one_server_each(switch, servers):
 
 
 @pytest.mark.full
+@pytest.mark.alone
 @pytest.mark.parametrize("switch", [BUILTIN, XDP, BMV2])
 @pytest.mark.parametrize("servers", [1, 5, 8, 32])
 def test_so_do_they_at_the_default_load_and_length(switch, servers):

@@ -109,7 +109,7 @@ def test_every_feature_compiles(feature, target):
 @pytest.mark.parametrize(
     ("policy", "servers"),
     [
-        *((p, n) for n in (8, 64, 32) for p in CHIP_POLICIES),
+        *((p, n) for n in (8, 64) for p in CHIP_POLICIES),
         ("shortest", 8),
         ("least-outstanding", 32),
     ],

@@ -50,7 +50,11 @@ def test_the_program_depends_on_capacity_and_not_on_who_the_servers_are():
         ("tofino", {"servers": 8, "req_table": {"slots": 1 << 20}}, "fewer req_table.slots"),
         ("tofino2", {"servers": 8, "req_table": {"slots": 1 << 17}}, "32768 fit"),
         ("tofino2", {"servers": 9, "policy": "shortest"}, "8 fit"),
-        ("tofino", {"servers": 256, "services": [*"abc"], "localities": [*"abcdefghijk"]}, "rows"),
+        (
+            "tofino",
+            {"servers": 256, "services": [*"abcdef"], "localities": [*"abcdefghijk"]},
+            "rows",
+        ),
     ],
 )
 def test_what_cannot_fit_is_refused_with_the_way_out(target, keys, way_out):
