@@ -109,11 +109,28 @@ class P4RuntimeDevice:
         """Compile the program and start it, with empty tables."""
         request = self._session.sign(p4runtime_pb2.SetForwardingPipelineConfigRequest())
         request.action = request.VERIFY_AND_COMMIT
-        self._p4info, request.config.p4_device_config = self._build(program)
+        p4info, request.config.p4_device_config = self._build(program)
+        self._prepare_for_new_program()
+        self._p4info = p4info
         request.config.p4info.ParseFromString(self._p4info.SerializeToString())
         request.config.cookie.cookie = self._cookie = _cookie_of(program)
         with self._session.calling() as stub:
             stub.SetForwardingPipelineConfig(request, timeout=_TIME_TO_LOAD)
+
+    def _prepare_for_new_program(self) -> None:
+        """Delete the multicast groups.
+
+        BMv2 keeps their ports under a new program, though it no longer lists them. Each port would
+        then get one more copy of every broadcast for each program that had been loaded.
+        """
+        if self.running_capacity() is None:
+            return
+        request = self._session.sign(p4runtime_pb2.WriteRequest())
+        for number in self._flood_groups():
+            entry = request.updates.add(type=_Update.DELETE).entity.packet_replication_engine_entry
+            entry.multicast_group_entry.multicast_group_id = number
+        with self._session.calling() as stub:
+            stub.Write(request, timeout=_TIMEOUT)
 
     def activate(self) -> None:
         """Do nothing, since `load` has started the program."""
@@ -135,12 +152,15 @@ class P4RuntimeDevice:
         """Return no names, since P4Runtime tells nothing of links."""
         return []
 
-    def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None:
-        """Give each multicast group these ports."""
+    def _flood_groups(self) -> set[int]:
         query = p4runtime_pb2.ReadRequest()
         query.entities.add().packet_replication_engine_entry.multicast_group_entry.SetInParent()
         found = (e.packet_replication_engine_entry.multicast_group_entry for e in self._read(query))
-        present = {group.multicast_group_id for group in found}
+        return {group.multicast_group_id for group in found}
+
+    def set_flood_groups(self, groups: Mapping[int, Sequence[int]]) -> None:
+        """Give each multicast group these ports."""
+        present = self._flood_groups()
         request = self._session.sign(p4runtime_pb2.WriteRequest())
         for number, ports in groups.items():
             update = request.updates.add(

@@ -79,6 +79,9 @@ class _OwnDevice(XdpDevice):
         self._datapath.stage_next()
         super().load(program)
 
+    def _prepare_for_new_program(self) -> None:
+        """Leave the old program whole, since it serves until `activate`."""
+
     def bring_up(self, rack: Rack, ports: Ports) -> None:
         self._site.prepare(rack, self._datapath)
         if self._is_staging:

@@ -30,6 +30,7 @@ def tagged(packet):
 
 
 def test_broadcast_and_multicast_reach_every_other_port_once(make_switch):
+    make_switch()  # BMv2 is shared, and the earlier program must leave no copies behind
     switch = make_switch()
     client, *others = switch.rack.clients + switch.rack.servers
     for name, (mac, payload) in FLOODED.items():

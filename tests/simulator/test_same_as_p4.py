@@ -68,6 +68,8 @@ class Twins:
             setattr(header, "step_index" if name == "step" else name, value)
             job[name] = value
         frame = frame[:HEADER_AT] + wire.encode(header, b"payload")
+        # A Tofino's text draws a number for every packet, and the model only when it will use one.
+        self.seed = int(self.run["switch_seed"][0])
         output = self.p4.transmit(frame, int(self.hosts[sender].port))
         switch, classes = self.world.switch, self.world.traffic
         call_from_python(
