@@ -226,7 +226,9 @@ class Controller:
     def _capacity_for(self, edited: Rack) -> int:
         """New servers take spare places, so the program grows only if more spares are asked for."""
         running = self.program.plan.capacity
-        if edited.spare_servers > self.rack.spare_servers:
+        # The default number of spares can rise by itself, but only when servers are taken out.
+        has_shrunk = len(edited.servers) < len(self.rack.servers)
+        if edited.spare_servers > self.rack.spare_servers and not has_shrunk:
             return max(running, len(edited.servers) + edited.spare_servers)
         return running
 

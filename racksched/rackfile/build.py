@@ -236,12 +236,6 @@ def _check_policy(rack: Rack) -> None:
         raise rack.error(
             "tracking", "idle-first needs each server's reports; use queue-length or work-left"
         )
-    if rack.policy_file and rack.tracking == "minimum":
-        raise rack.error(
-            "tracking",
-            "a policy file needs each server's load, which minimum does not keep"
-            "; use queue-length or work-left",
-        )
     if rack.custom_select and (rack.policy not in _SAMPLING_POLICIES or rack.tracking == "minimum"):
         raise rack.error(
             "custom_select",

@@ -5,7 +5,6 @@ from scapy.layers.inet import IP
 
 from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import generate
-from racksched.codegen.resources import read_resources
 from racksched.layers import PacketType, RackSched
 from tests.support import pairs
 from tests.support.stock import Stock
@@ -54,10 +53,10 @@ def test_the_rack_compiles_and_serves_a_request(choices, make_switch):
     assert reply_to_one_request(switch)[IP].src == switch.rack.services[0].address
     assert switch.slots() == []
 
-    if choices.target.startswith("tofino"):
-        folder = compile_program(generate(switch.rack, choices.target)).folder
-        used, available = read_resources(folder, choices.target)["stages"]
-        assert used <= available
+    if choices.target != "xdp":
+        # The Tofino compiler fails if the program does not fit.
+        warnings = compile_program(generate(switch.rack, choices.target)).warnings
+        assert [each for each in warnings if "min_parse_depth" not in each] == []
 
 
 def test_the_listed_racks_have_every_pair_that_generate_accepts():

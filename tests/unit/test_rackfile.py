@@ -231,8 +231,3 @@ def test_callers_can_be_set_for_services_that_have_no_traffic_written():
 def test_a_comma_between_a_workloads_brackets_does_not_end_it():
     rack = load_rack(servers=2, traffic="lognormal(50,1.5)")
     assert [each.workload.mean_us for each in rack.traffic] == [pytest.approx(50)]
-
-
-def test_a_policy_file_that_compares_loads_is_refused_where_none_are_kept():
-    with pytest.raises(InputError, match="minimum"):
-        load_rack(servers=2, policy=str(ROOT / "examples/threshold.p4.j2"), tracking="minimum")
