@@ -64,11 +64,11 @@ def derive_p4info(state: State) -> Any:
         register.size = held.info.size
         bits = getattr(register.type_spec.bitstring, "int" if held.info.signed else "bit")
         bits.bitwidth = sum(width for _, width, _ in held.info.columns)
-    for kind in KINDS:
-        preambles = [resource.preamble for resource in getattr(info, kind)]
-        uses = Counter(ending for each in preambles for ending in _endings(each.name))
-        for each in preambles:
-            each.alias = next((end for end in _endings(each.name) if uses[end] == 1), each.name)
+    # As in p4c, an alias is unique among resources of every kind.
+    preambles = [resource.preamble for kind in KINDS for resource in getattr(info, kind)]
+    uses = Counter(ending for each in preambles for ending in _endings(each.name))
+    for each in preambles:
+        each.alias = next((end for end in _endings(each.name) if uses[end] == 1), each.name)
     return info
 
 
