@@ -204,7 +204,7 @@ class Controller:
         """
         rack = suited_to(self.device, rack)
         # Generating a program is slow, and must not hold up the health checks.
-        program = program_for(rack, self._capacity_for(rack), self.device.target)
+        program = program_for(rack, self.program.plan.capacity, self.device.target)
         with self._lock:
             reasons = reasons_for_new_program(self.rack, self.program, rack, program)
             ports, membership = self.device.find_ports(rack), self.membership.copy()
@@ -222,15 +222,6 @@ class Controller:
                 self._removed = removed
                 self._sync()
             return {"changes": changes, "needs_new_program": reasons, "applied": applied}
-
-    def _capacity_for(self, edited: Rack) -> int:
-        """New servers take spare places, so the program grows only if more spares are asked for."""
-        running = self.program.plan.capacity
-        # The default number of spares can rise by itself, but only when servers are taken out.
-        has_shrunk = len(edited.servers) < len(self.rack.servers)
-        if edited.spare_servers > self.rack.spare_servers and not has_shrunk:
-            return max(running, len(edited.servers) + edited.spare_servers)
-        return running
 
     def probe_targets(self) -> set[Target]:
         """Return the stock servers that should be probed now. This never blocks."""

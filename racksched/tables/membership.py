@@ -127,7 +127,7 @@ class Membership:
                 return number
         raise InputError(
             f"all {self.capacity} places are taken; remove a server and wait until it has gone, "
-            "or load a program with more spare_servers"
+            "or raise spare_servers and restart the switch, since a reload keeps its size"
         )
 
     def departing(self, now: float) -> set[tuple[int, int]]:

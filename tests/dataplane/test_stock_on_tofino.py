@@ -70,7 +70,8 @@ def test_a_malformed_query_is_rejected_and_a_probes_answer_is_the_controllers(ma
     ("keys", "reason"),
     [
         ({"services": [WEB]}, "several accesses to one register"),
-        ({"services": [DNS, {"name": "own"}]}, "one kind of key"),
+        ({"services": [DNS, {"name": "own"}]}, "own protocol"),
+        ({"services": [DNS, {"name": "time", "speaks": "udp"}]}, "one kind of key"),
         ({"services": [{"speaks": "udp", "request_id": {"bytes": 4}}]}, "ID of 2 bytes"),
         ({"workers": [1, 2]}, "plain counts"),
         ({"servers": [{"l4_port": 5353}]}, "does not translate ports"),

@@ -248,9 +248,3 @@ def test_a_name_means_the_server_that_has_it_now_and_not_one_that_is_leaving():
         rack.controller.apply(load_rack(**rack.keys | {"servers": servers}), dry_run=False)
     rack.controller.drain("s1")
     assert rack.status("state") == {"s1": "draining", "192.0.2.13": "leaving"}
-
-
-def test_raising_spare_servers_past_the_programs_room_needs_a_new_program():
-    rack = StockRack([DNS], spare_servers=1)
-    edited = load_rack(**rack.keys | {"spare_servers": 30})
-    assert "capacity: 4 -> 33" in rack.controller.apply(edited, dry_run=False)["needs_new_program"]
