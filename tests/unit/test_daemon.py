@@ -163,3 +163,24 @@ def test_a_signal_never_breaks_into_a_call_to_the_switch(tmp_path):
     finally:
         signal.signal(signal.SIGUSR1, before)
     assert events == ["loaded", "closed"]
+
+
+@pytest.mark.timeout(60, method="thread")
+def test_a_signal_that_another_thread_takes_is_still_handled(folder):
+    def signal_this_thread():
+        signal.pthread_kill(threading.get_ident(), signal.SIGHUP)
+
+    rack = load_rack(servers=3, **PATIENT)
+    daemon = Daemon(rack, LocalDevice, folder / "admin", on_ready=signal_this_thread)
+    heard = []
+
+    def stop(number, _):
+        heard.append(number)
+        daemon.stop()
+
+    before = signal.signal(signal.SIGHUP, stop)
+    try:
+        daemon.run(wait=False)
+    finally:
+        signal.signal(signal.SIGHUP, before)
+    assert heard == [signal.SIGHUP]
