@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from racksched.base.localrpc import Call, RpcServer
+from racksched.base.waiting import next_item
 from racksched.controller.controller import Controller
 from racksched.controller.device import Device, SwitchLost
 from racksched.controller.probes.prober import probing
@@ -30,7 +31,6 @@ log = logging.getLogger(__name__)
 # All in seconds.
 _FIRST_RECONNECT_PAUSE, _LONGEST_RECONNECT_PAUSE = 0.05, 2.0
 _LONGEST_SWEEP_PAUSE = 2.0
-SIGNAL_POLL = 0.2  # seconds
 _TIME_TO_STOP = 10.0
 
 
@@ -95,7 +95,7 @@ class Daemon:
             # A signal raises in the main thread, and inside gRPC that can leave a lock held for
             # ever. So the main thread only waits.
             threading.Thread(target=work, daemon=True).start()
-            failure = _wait_with_signals(ending)
+            failure = next_item(ending)
         except BaseException:
             self.stop()
             with suppress(queue.Empty):
@@ -268,13 +268,6 @@ class Daemon:
                 return warning
             self._saved = state
         return None
-
-
-def _wait_with_signals(ending: queue.SimpleQueue[BaseException | None]) -> BaseException | None:
-    """Wake now and then: a signal that another thread takes is handled only when this one runs."""
-    while True:
-        with suppress(queue.Empty):
-            return ending.get(timeout=SIGNAL_POLL)
 
 
 def _replace_program(old: Controller, rack: Rack) -> Controller:

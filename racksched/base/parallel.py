@@ -3,8 +3,11 @@
 import os
 import threading
 from collections.abc import Callable, Mapping
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import TypeVar
+
+from racksched.base.waiting import next_item
 
 Key = TypeVar("Key")
 Value = TypeVar("Value")
@@ -28,8 +31,11 @@ def run_all(
     pool = ThreadPoolExecutor(jobs or _cores())
     try:
         futures = {key: pool.submit(task, check) for key, task in tasks.items()}
-        for done, future in enumerate(as_completed(futures.values()), 1):
-            future.result()
+        finished: SimpleQueue[Future[Value]] = SimpleQueue()
+        for future in futures.values():
+            future.add_done_callback(finished.put)
+        for done in range(1, len(futures) + 1):
+            next_item(finished).result()
             tell(done / len(futures))
         return {key: future.result() for key, future in futures.items()}
     finally:

@@ -16,11 +16,12 @@ from pathlib import Path
 from typing import Any
 
 from racksched.base.localrpc import NobodyListening, RpcServer, call, is_listening, runtime_folder
+from racksched.base.waiting import SIGNAL_POLL
 from racksched.codegen.contract import KERNEL_PORT
 from racksched.codegen.generate import ENTRY_FILE, Program, generate
 from racksched.compiler.lower import lower
 from racksched.controller.connect import build_for_builtin
-from racksched.controller.daemon import SIGNAL_POLL, Daemon
+from racksched.controller.daemon import Daemon
 from racksched.controller.metrics import serve_metrics
 from racksched.controller.saved_state import state_file
 from racksched.controller.xdp import XdpDevice, cabled_interfaces
@@ -178,7 +179,6 @@ class SwitchDaemon:
     def _wait_for_controller(self) -> None:
         log.info("waiting for: racksched controller RACK --switch xdp --address %s", self._address)
         self._become_ready()
-        # A signal that another thread takes is handled only when this one wakes.
         while not self._stopped.wait(SIGNAL_POLL):
             pass
 

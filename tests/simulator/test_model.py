@@ -1,3 +1,4 @@
+import signal
 import threading
 
 import pytest
@@ -188,3 +189,18 @@ def test_one_failure_stops_a_simulation_that_would_run_for_an_hour():
 
     with pytest.raises(InputError):
         run_all({1: endless, 2: failing}, 2, lambda _: None)
+
+
+@pytest.mark.timeout(120, method="thread")
+def test_ctrl_c_stops_a_simulation_whose_own_thread_takes_the_signal():
+    def endless(tell):
+        simulate(rack(), Settings(requests=10**5), tell)  # by its end, the main thread is waiting
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+        return simulate(rack(), Settings(requests=10**10), tell)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_all({1: endless}, 1, lambda _: None)
+    finally:
+        signal.signal(signal.SIGINT, before)

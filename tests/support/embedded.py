@@ -16,5 +16,8 @@ def router_with_scheduler(rack, target):
     """A Program whose entry file is the router's."""
     program = generate(embedded(rack), target)
     files = {f"scheduler/{name}": text for name, text in program.files.items()}
-    router = (ROOT / f"examples/router-{target}.p4").read_text()
+    example = "router-v1model.p4" if target == "v1model" else "router-tofino.p4"
+    router = (ROOT / "examples" / example).read_text()
+    if target == "tofino2":
+        router = router.replace("<tna.p4>", "<t2na.p4>")
     return replace(program, files=files | {ENTRY_FILE: router})

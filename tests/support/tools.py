@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from racksched.codegen.compilers import P4C_HOME, STUDIO_HOME, find_compiler
+from racksched.codegen.compilers import P4C_HOME, STUDIO_HOME, compile_program, find_compiler
 from racksched.switches.xdp.machine import compiler_problem, xdp_problem
 from racksched.testbed.network import find_program, machine_problem, python_module
 from racksched.testbed.switches import BMV2_HOME, has_bmv2
@@ -51,6 +51,14 @@ BMV2_IN_FULL = pytest.param("bmv2", marks=[needs_testbed, needs_bmv2, pytest.mar
 # XDP on each of Debian's kernels, in an emulated machine.
 SERIES_OF = {f"linux-{series}": series for series in SERIES}
 ON_DEBIAN = [pytest.param(name, marks=[needs_debian, pytest.mark.full]) for name in SERIES_OF]
+
+
+def compile_cleanly(program):
+    """Compiles with the real compiler, which must have no warning that we could avoid."""
+    result = compile_program(program)
+    # On Tofino 1 the compiler pads an empty egress parser with a loop, and then warns of it.
+    assert [each for each in result.warnings if "min_parse_depth" not in each] == []
+    return result
 
 
 def in_full(*values):

@@ -18,7 +18,14 @@ from racksched.switches.p4info import KINDS, outline
 from racksched.switches.pipeline import Pipeline
 from tests.support.embedded import RACK_FILE, router_with_scheduler
 from tests.support.stock import DNS, HOST, WEB
-from tests.support.tools import ROOT, needs_p4c, needs_tofino, racksched, racksched_json
+from tests.support.tools import (
+    ROOT,
+    compile_cleanly,
+    needs_p4c,
+    needs_tofino,
+    racksched,
+    racksched_json,
+)
 
 CHIPS = ("tofino", "tofino2")
 EVERYTHING = {
@@ -54,13 +61,17 @@ CHIP_POLICIES = {
     "power-of-4": {"k": 4},
     **{name: {"policy": name} for name in ("idle-first", "round-robin", "random", "hash")},
 }
+on_each_target = pytest.mark.parametrize(
+    "target",
+    [
+        pytest.param("v1model", marks=needs_p4c),
+        *(pytest.param(chip, marks=needs_tofino) for chip in CHIPS),
+    ],
+)
 
 
 def compiled(target, **keys):
-    result = compile_program(generate(load_rack(**{"servers": 8} | keys), target))
-    # On Tofino 1 the compiler pads an empty egress parser with a loop, and then warns of it.
-    assert [each for each in result.warnings if "min_parse_depth" not in each] == []
-    return result
+    return compile_cleanly(generate(load_rack(**{"servers": 8} | keys), target))
 
 
 @needs_p4c
@@ -91,13 +102,7 @@ def test_our_p4info_describes_the_program_as_p4cs_does(keys):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize(
-    "target",
-    [
-        pytest.param("v1model", marks=needs_p4c),
-        *(pytest.param(c, marks=needs_tofino) for c in CHIPS),
-    ],
-)
+@on_each_target
 @pytest.mark.parametrize("feature", FEATURES)
 def test_every_feature_compiles(feature, target):
     compiled(target, **FEATURES[feature])
@@ -137,12 +142,18 @@ def test_dns_and_short_datagrams_fit_the_chip(chip, keys):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize(
-    "target", [pytest.param("v1model", marks=needs_p4c), pytest.param("tofino", marks=needs_tofino)]
-)
+@on_each_target
 def test_the_example_router_compiles_with_the_scheduler_inside(target):
-    result = compile_program(router_with_scheduler(load_rack(RACK_FILE), target))
-    assert [each for each in result.warnings if "min_parse_depth" not in each] == []
+    compile_cleanly(router_with_scheduler(load_rack(RACK_FILE), target))
+
+
+@needs_tofino
+@pytest.mark.full
+@pytest.mark.parametrize("keys", [{}, DATAGRAMS["dns"]], ids=["default", "dns"])
+def test_a_tofino_2m_takes_what_fits_its_twelve_stages(keys):
+    result = compiled("tofino2", switch={"target": "tofino2", "stages": 12}, **keys)
+    used, available = read_resources(result.folder, "tofino2m")["stages"]
+    assert used <= available == 12
 
 
 @needs_tofino

@@ -3,12 +3,11 @@
 import pytest
 from scapy.layers.inet import IP
 
-from racksched.codegen.compilers import compile_program
 from racksched.codegen.generate import generate
 from racksched.layers import PacketType, RackSched
 from tests.support import pairs
 from tests.support.stock import Stock
-from tests.support.tools import needs_bmv2, needs_testbed, needs_tofino, needs_xdp
+from tests.support.tools import compile_cleanly, needs_bmv2, needs_testbed, needs_tofino, needs_xdp
 
 # For each target, the switch that runs its text, and the tools that the test needs.
 SWITCHES = {
@@ -55,8 +54,7 @@ def test_the_rack_compiles_and_serves_a_request(choices, make_switch):
 
     if choices.target != "xdp":
         # The Tofino compiler fails if the program does not fit.
-        warnings = compile_program(generate(switch.rack, choices.target)).warnings
-        assert [each for each in warnings if "min_parse_depth" not in each] == []
+        compile_cleanly(generate(switch.rack, choices.target))
 
 
 def test_the_listed_racks_have_every_pair_that_generate_accepts():
