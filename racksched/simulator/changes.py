@@ -47,7 +47,7 @@ def _replan_slices(world: World, number: int) -> None:
 @compiled
 def _wake_workers(world: World, number: int) -> None:
     server = world.servers[number]
-    while server.free:
+    while server.free and server.queues:  # a server that runs no service has no queue
         slot = server.free
         server.free = world.workers[slot].next_free
         if not start_next(world, slot):

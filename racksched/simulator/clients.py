@@ -4,7 +4,9 @@ from racksched.simulator import draws
 from racksched.simulator.events import append, give_back, set_timer, take_spare
 from racksched.simulator.histogram import bin_of, coarse_bin
 from racksched.simulator.jit import compiled
-from racksched.simulator.state import COMPLETED, LOST, NEVER, REFUSED, WARM_UP, Record, World
+from racksched.simulator.state import COMPLETED, JBSQ, LOST, NEVER, REFUSED, WARM_UP, Record, World
+
+_SHORTEST_ROUND_TRIP = 1.0  # microseconds
 
 
 @compiled
@@ -96,6 +98,8 @@ def answered(world: World, index: int) -> int:
     traffic = world.traffic[job.traffic]
     if job.step + 1 < traffic.steps:
         job.step += 1
+        if world.rules.policy == JBSQ:
+            job.server = 0  # its servers are single workers, and the switch schedules every request
         _begin_step(world, job, draws.service_time(world, traffic))
         return index
     _close(world, index)
@@ -142,7 +146,8 @@ def _trace(world: World, job: Record, outcome: int) -> None:
         row.born, row.size, row.traffic, row.server = job.born, job.size, job.traffic, job.server
         row.ended = job.born + world.rules.deadline if outcome == LOST else world.run.now
         row.outcome = outcome
-        if world.run.traced == len(world.trace):
+        # One event can end two requests: a dependent one may be lost as soon as it is sent.
+        if world.run.traced >= len(world.trace) - 1:
             world.run.waits = True
 
 
@@ -151,6 +156,9 @@ def _close(world: World, index: int) -> None:
     job = world.jobs[index]
     if job.caller:
         think = draws.exponential(world.run, world.traffic[job.traffic].think)
+        if world.run.now == job.born:
+            # It was refused in no time. If its caller came straight back, time would stand still.
+            think = max(think, 2 * world.servers[0].delay, _SHORTEST_ROUND_TRIP)
         set_timer(world.timers, world.winners, job.caller, world.run.now + think)
     world.run.open -= 1
     give_back(world.jobs, world.run, index)

@@ -1,6 +1,7 @@
 """Random draws in the compiled model, from three SplitMix64 streams.
 
 Traffic, the switch and loss each have their own, so one seed offers every policy the same requests.
+Dependent requests and closed loops are the exception: they draw when an answer comes.
 """
 
 import math

@@ -66,6 +66,8 @@ def _next_event(world: World) -> None:
         server.end_slice(world, slot)
     else:
         loads.heartbeat(world, slot)
+    if world.rules.policy == GLOBAL and run.displaced:
+        server.resume_elsewhere(world)
     if step in (_SEND, _SEND_ON):
         step = _to_server(world, index, step == _SEND_ON)
     if step == _TIME_OUT:

@@ -22,11 +22,12 @@ _libraries: list[Any] = []  # kept for ever, because freeing one would free its 
 def addresses(text: str, names: tuple[str, ...]) -> tuple[int, ...]:
     """Compile the LLVM module `text`, once, and return where each of its named functions is."""
     with global_compiler_lock:
-        return _compiled(text, names)
+        library, prefix = _compiled(text)
+        return tuple(library.get_pointer_to_function(prefix + name) for name in names)
 
 
 @cache
-def _compiled(text: str, names: tuple[str, ...]) -> tuple[int, ...]:
+def _compiled(text: str) -> tuple[Any, str]:
     # All libraries share one table of symbols, so each gives its functions a prefix.
     prefix = f"racksched_{len(_libraries)}_"
     library = cpu_target.target_context.codegen().create_library(prefix)
@@ -36,7 +37,7 @@ def _compiled(text: str, names: tuple[str, ...]) -> tuple[int, ...]:
     module.triple, module.data_layout = blank.triple, blank.data_layout
     library.add_llvm_module(module)
     _libraries.append(library)
-    return tuple(library.get_pointer_to_function(prefix + name) for name in names)
+    return library, prefix
 
 
 def call_from_python(address: int, *arrays: Table) -> None:

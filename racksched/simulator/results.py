@@ -4,7 +4,10 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import groupby
 from typing import Any
+
+import numpy as np
 
 from racksched.model.arrivals import SECOND_US, ClosedLoop, Profile
 from racksched.model.rack import Rack, Traffic
@@ -111,8 +114,8 @@ def _summary(rack: Rack, world: World, classes: slice, percentiles: Sequence[flo
         refused=refused,
         lost=int(totals["lost"].sum()),
         overloaded=refused > 0
-        or _exceeds_capacity(rack, traffic)
-        or _backs_up(rack, traffic, totals),
+        or _exceeds_capacity(rack, traffic, float(world.run["window_end"]))
+        or _backs_up(rack, traffic, totals[:, _steady_batches(rack, world)]),
         offered_rps=sum(offered),
         throughput_rps=sum(throughputs),
         mean_us=float(totals["latency"].sum()) / completed if completed else None,
@@ -146,12 +149,26 @@ def _interval(counts: Table, batches: Table, fraction: float) -> Interval | None
     return max(centre - margin, 0.0), centre + margin
 
 
-def _exceeds_capacity(rack: Rack, traffic: Sequence[Traffic]) -> bool:
+def _exceeds_capacity(rack: Rack, traffic: Sequence[Traffic], end_us: float) -> bool:
     """Whether these classes alone go on offering all that their servers can do, or more."""
     names = {name for each in traffic for name in rack.group(each.service, each.locality).servers}
-    capacity = sum(server.capacity for server in rack.servers if server.name in names)
+    capacities = _lasting_capacities(rack, end_us)
+    capacity = math.fsum(capacities[name] for name in names)
     offered = math.fsum(map(_lasting_load, traffic))
     return round(offered, 9) >= round(capacity / rack.capacity, 9)
+
+
+def _lasting_capacities(rack: Rack, end_us: float) -> dict[str, float]:
+    """What each server can do for good: as its last event left it, if that came before `end_us`."""
+    last_changes = {change.server: change for change in rack.changes()}
+    capacities = {}
+    for server in rack.servers:
+        last = last_changes.get(server.name)
+        if last is None or last.at_us > end_us:
+            capacities[server.name] = server.capacity
+        else:
+            capacities[server.name] = server.workers * last.speed if last.member else 0.0
+    return capacities
 
 
 def _lasting_load(traffic: Traffic) -> float:
@@ -162,12 +179,23 @@ def _lasting_load(traffic: Traffic) -> float:
     return traffic.load
 
 
+def _steady_batches(rack: Rack, world: World) -> list[int]:
+    """The last stretch of at least three batches in which no event changed anything, if any."""
+    start, end = float(world.run["window_start"]), float(world.run["window_end"])
+    times = (change.at_us for change in rack.changes() if start <= change.at_us < end)
+    disturbed = {int((time - start) / (end - start) * BATCHES) for time in times}
+    stretches = groupby(range(BATCHES), lambda batch: batch in disturbed)
+    steady = [list(batches) for is_disturbed, batches in stretches if not is_disturbed]
+    return next((each for each in reversed(steady) if len(each) >= 3), [])
+
+
 def _backs_up(rack: Rack, traffic: Sequence[Traffic], totals: Table) -> bool:
-    """Whether waits grew all through the run. Steady growth from empty more than triples them."""
+    """Whether waits grew all through these batches. Steady growth from empty triples them."""
     if any(isinstance(each.arrivals, Profile) for each in rack.traffic):
         return False  # they grow with a load that does, and that is no overload
-    waits = totals["wait"].sum(axis=0).reshape(3, -1).sum(axis=1)
-    answered = totals["answered"].sum(axis=0).reshape(3, -1).sum(axis=1)
-    early, middle, late = waits / answered.clip(min=1)
+    early, middle, late = (
+        third["wait"].sum() / max(third["answered"].sum(), 1)
+        for third in np.array_split(totals, 3, axis=1)
+    )
     service_us = min(each.workload.mean_us for each in traffic)
     return bool(early < middle < late and late > 2 * early + service_us)

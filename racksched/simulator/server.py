@@ -6,7 +6,7 @@ for a stock service is never preempted or handed back, and causes no report.
 
 from racksched.protocol.tuning import COST_MEMORY
 from racksched.protocol.wire import FLAG_IDLE, Status
-from racksched.simulator import loads
+from racksched.simulator import baselines, loads
 from racksched.simulator.events import append, pop, set_timer, transmit
 from racksched.simulator.jit import compiled
 from racksched.simulator.state import (
@@ -71,6 +71,7 @@ def end_slice(world: World, slot: int) -> None:
     stop(world, slot, worker.slice)
     if not job.finished:
         _enqueue(world, index)
+        world.run.displaced = index
     busy = start_next(world, slot)
     if job.finished:
         server, queue = world.servers[job.server], _queue_of(world, job)
@@ -82,6 +83,22 @@ def end_slice(world: World, slot: int) -> None:
         _answer(world, index, REPLY, idle)
         if world.rules.counted and not busy:
             loads.tell_other_groups(world, job.server)
+
+
+@compiled
+def resume_elsewhere(world: World) -> None:
+    """Under GLOBAL, offer a request that has just lost its worker to the rest of its group.
+
+    Where groups overlap, its own server may have turned to other work while another one is idle.
+    """
+    job = world.jobs[world.run.displaced]
+    world.run.displaced = 0
+    if _queue_of(world, job).length:
+        server = world.servers[baselines.global_server(world, job.traffic)]
+        slot = server.free
+        if slot and server.stalled_until <= world.run.now:
+            server.free = world.workers[slot].next_free
+            start_next(world, slot)
 
 
 @compiled
@@ -218,6 +235,7 @@ def _preempt(world: World, server: Record, priority: int) -> int:
     if victim:
         stop(world, victim, world.run.now - started)
         _enqueue(world, world.workers[victim].job)
+        world.run.displaced = world.workers[victim].job
     return victim
 
 

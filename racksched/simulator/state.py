@@ -164,6 +164,7 @@ RUN = _record(
     switch_seed=np.uint64,
     loss_seed=np.uint64,
     spare=INDEX,  # the first of the jobs that are not in use
+    displaced=INDEX,  # the last job that had to give up its worker
     closed=_FLAG,  # no more requests will arrive
     waits=_FLAG,  # Python has something to do before the next event
 )

@@ -10,7 +10,7 @@ import numpy as np
 from racksched.codegen.plan import Plan, unchecked_plan
 from racksched.compiler.back.llvm import Module
 from racksched.model.arrivals import SECOND_US, ClosedLoop
-from racksched.model.rack import Rack
+from racksched.model.rack import BASELINES, Rack
 from racksched.simulator import feed, state
 from racksched.simulator.histogram import BINS, COARSE_BINS
 from racksched.simulator.layout import ModelServer, model_servers, scheduler_of
@@ -103,7 +103,7 @@ def _rules(rack: Rack, module: Module | None, settings: Settings) -> Rules:
     arrivals = expected_arrivals(rack, settings)
     return Rules(
         policy=policy,
-        work_left=rack.tracking == "work-left",
+        work_left=rack.tracking == "work-left" and rack.policy not in BASELINES,
         per_worker=rack.policy == "idle-first",
         counted=rack.policy == "least-outstanding",
         # Under the `client` baseline, a report would reach the switch but none of the clients.

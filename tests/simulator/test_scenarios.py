@@ -13,6 +13,7 @@ import pytest
 from racksched import InputError, load_rack
 from racksched.model.arrivals import Replay
 from racksched.model.rack import BASELINES
+from racksched.simulator import machine_code, world
 from racksched.simulator.run import simulate
 from racksched.simulator.settings import Settings
 from racksched.simulator.timeline import Recorder
@@ -237,3 +238,47 @@ def test_any_percentile_can_be_asked_for():
     result = run(rack(load=0.01, policy="global"), link_delay_us=0, percentiles=(75, 99))
     assert result.percentiles[75][0] == pytest.approx(50 * np.log(4), rel=0.02)
     assert result.percentiles[99] == (result.p99_us, result.p99_interval_us)
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize(
+    ("load", "event", "overloaded"),
+    [
+        (0.5, {"at": "300ms", "stall": "s1", "for": "10ms"}, False),
+        (0.77, {"at": "200ms", "remove": "s1"}, True),
+        (0.77, {"at": "100s", "remove": "s1"}, False),
+        # The rack could carry this load, but s1 cannot carry its share.
+        (0.5, {"at": "150ms", "slow": "s1", "speed": 0.48}, True),
+    ],
+    ids=["stall", "removal", "removal after the run", "slowing"],
+)
+def test_only_an_event_whose_effect_lasts_overloads_a_rack(load, event, overloaded, seed):
+    roomy = {"max_queue": 10_000}
+    of = rack([7] * 4, load=load, policy="random", events=[event], scheduler=roomy)
+    result = run(of, 100_000, seed=seed)
+    assert (result.overloaded, result.refused) == (overloaded, 0)
+
+
+@pytest.mark.parametrize("delay", [0, 5])
+@SOME_POLICIES
+def test_callers_that_are_refused_at_once_do_not_stop_the_clock(policy, delay):
+    traffic = [{"workload": "fixed(50)", "arrivals": {"kind": "closed", "callers": 12}}]
+    of = rack([2], policy=policy, traffic=traffic, scheduler={"max_queue": 2})
+    result = run(of, 100_000, link_delay_us=delay)
+    assert result.refused > 0
+    assert result.throughput_rps == pytest.approx(40_000, rel=0.2)
+
+
+def test_a_trace_keeps_a_request_that_is_lost_in_the_event_that_fills_its_buffer(monkeypatch):
+    monkeypatch.setattr(world, "_TRACED_AT_ONCE", 4)
+    timing = {"deadline": "100ms", "retry": "200ms"}
+    of = rack(policy="random", timing=timing, traffic=[{"load": 0.3, "steps": 200}])
+    outcomes = Counter(row.outcome for row in traced(of, 200 * 500, loss=0.2))
+    assert outcomes["lost"] == 500
+
+
+def test_a_program_is_compiled_once_however_many_servers_come_and_go():
+    events = [{"at": f"{n}ms", "remove": f"s{n}", "for": "500us"} for n in (1, 2, 3)]
+    before = len(machine_code._libraries)
+    run(rack([3] * 5, events=events), 5000)
+    assert len(machine_code._libraries) == before + 1
