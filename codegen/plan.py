@@ -229,7 +229,8 @@ def _defines_policy(rack: Rack) -> bool:
     if not path.is_file():
         key = "policy" if rack.policy_file else "custom_select"
         raise rack.error(key, f"{path} is not a file; check the path")
-    if not re.search(r"^[ \t]*control\s+Policy\b", read_text(path, MAX_TEMPLATE_BYTES), re.M):
+    text = read_text(path, MAX_TEMPLATE_BYTES)
+    if not re.search(r"^[ \t]*(@\w+(\(.*?\))?\s+)*control\s+Policy\b", text, re.M):
         return False
     if rack.policy == "idle-first" or rack.tracking in ("minimum", "proactive"):
         raise rack.error(

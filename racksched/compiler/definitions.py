@@ -5,7 +5,7 @@ parameters. Seeing through them tells whether an index is a constant, and whethe
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
@@ -38,3 +38,32 @@ def substitute(value: ir.Expr, definitions: Definitions) -> ir.Expr:
     if isinstance(value, ir.Op):
         return ops.remake(value, [substitute(each, definitions) for each in value.operands])
     return definitions.get(value, value) if isinstance(value, ir.Var) else value
+
+
+def reachable(body: ir.Body, definitions: Definitions) -> Iterator[ir.Statement]:
+    """Every statement within `body`, but for those that a constant condition keeps from running."""
+    waiting = body[::-1]
+    while waiting:
+        yield (statement := waiting.pop())
+        if isinstance(statement, ir.Leave):
+            return
+        if isinstance(statement, ir.Block):
+            yield from reachable(statement.body, definitions)
+        elif isinstance(statement, ir.If):
+            arms = _possible_arms(statement, definitions)
+            if len(arms) == 1:
+                waiting += arms[0][::-1]  # it is sure to run, so it may skip what follows
+            else:
+                for arm in arms:
+                    yield from reachable(arm, definitions)
+
+
+def _possible_arms(statement: ir.If, definitions: Definitions) -> list[ir.Body]:
+    arms = []
+    for condition, arm in [*statement.branches, (ops.TRUE, statement.otherwise)]:
+        holds = substitute(condition, definitions)
+        if holds != ops.FALSE:
+            arms.append(arm)
+        if holds == ops.TRUE:
+            break
+    return arms

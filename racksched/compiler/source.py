@@ -9,17 +9,23 @@ from racksched.errors import InputError
 
 MAX_TOKENS = 200_000
 _TOKEN = re.compile(
-    r"""(?P<skip>\s+|//[^\n]*|/\*.*?\*/)
+    r"""(?P<skip>\s+|//(?:\\\n|[^\n])*|/\*.*?\*/)
     |(?P<directive>\#(?:\\\n|"[^"\n]*"|/\*.*?\*/|(?!//)[^\n])*)
     |(?P<number>[0-9]\w*)
     |(?P<name>[A-Za-z_]\w*)
     |(?P<string>"(?:\\.|[^"\\\n])*")
-    |(?P<symbol>&&&|\|[+-]\|=?|\+\+|<<=?|[-+*%&|^=!<>]=|&&|\|\||\.\.|/(?!\*)
+    |(?P<symbol>&&&|\|[+-]\|=?|\+\+|<<=?|[-+*/%&|^=!<>]=|&&|\|\||\.\.|/(?!\*)
         |[-+*%&|^~!<>=?:;,.@(){}\[\]])
     |(?P<stray>.)""",
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
 _GAPS = re.compile(r'("[^"\n]*")|\\\n|/\*.*?\*/', re.DOTALL)
+# What p4c defines for each architecture, with which a policy can tell its targets apart.
+_PREDEFINED = {
+    "v1model.p4": {"__TARGET_BMV2__": "1", "_V1_MODEL_P4_": "", "V1MODEL_VERSION": "20180101"},
+    "tna.p4": {"__TARGET_TOFINO__": "1", "_TOFINO1_NATIVE_ARCHITECTURE_": ""},
+    "t2na.p4": {"__TARGET_TOFINO__": "2", "_TOFINO2_NATIVE_ARCHITECTURE_": ""},
+}
 
 
 class P4Error(InputError):
@@ -65,6 +71,14 @@ def tokenize(files: Mapping[str, str], entry: str) -> list[Token]:
         if len(tokens) > MAX_TOKENS:
             raise unsupported(token.where, f"more than {MAX_TOKENS} tokens")
     return [*tokens, Token("end", "the end", tokens[-1].where if tokens else f"{entry}:1", 0)]
+
+
+def _tokens_of_macro(text: str, where: str) -> list[Token]:
+    return [
+        Token(str(match.lastgroup), match[0], where, match.start())
+        for match in _TOKEN.finditer(text)
+        if match.lastgroup != "skip"
+    ]
 
 
 class _Preprocessor:
@@ -117,14 +131,11 @@ class _Preprocessor:
             if path in self._files:
                 yield from self.scan(path, including)
             else:
-                self._macros["_CORE_P4_"] = []
+                for macro, value in {"_CORE_P4_": "", **_PREDEFINED.get(included[1], {})}.items():
+                    self._macros.setdefault(macro, _tokens_of_macro(value, where))
                 yield Token("include", included[1], where, 0)
         elif defined := re.fullmatch(r"define\s+(\w+)(\s.*)?", text):
-            self._macros[defined[1]] = [
-                Token(str(match.lastgroup), match[0], where, match.start())
-                for match in _TOKEN.finditer(defined[2] or "")
-                if match.lastgroup != "skip"
-            ]
+            self._macros[defined[1]] = _tokens_of_macro(defined[2] or "", where)
         elif undefined := re.fullmatch(r"undef\s+(\w+)", text):
             self._macros.pop(undefined[1], None)
         else:

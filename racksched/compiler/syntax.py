@@ -61,6 +61,7 @@ class Operation(Node):
 
     operator: str
     operands: list[Node]
+    is_chained: bool = False  # it is `a ? b : c ? d : e`, with no brackets
 
 
 @dataclass

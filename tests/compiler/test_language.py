@@ -96,6 +96,30 @@ MEANINGS = {
     ),
     "macros": ("0104", "hdr.h.b[LOW] = 4;", "", "#define LOW 3 /* to */ : 0 // bits"),
     "powers of two divide": ("0001", "hdr.h.a = hdr.h.b % 2; hdr.h.b = hdr.h.b / 2;"),
+    "and do so in place": ("0001", "hdr.h.a /= 2; hdr.h.b += 1; hdr.h.b %= 2;"),
+    "the target's macros are defined": (
+        "0107",
+        "hdr.h.b = N;",
+        "",
+        "#ifdef __TARGET_BMV2__\n#define N 7\n#else\n#define N 8\n#endif",
+    ),
+    "a backslash continues a comment": ("0102", "// so \\\nhdr.h.a = 9;\n"),
+    "a chain of conditions": ("0104", "hdr.h.b = hdr.h.a == 0 ? 8w3 : hdr.h.a == 1 ? 8w4 : 8w5;"),
+    "a variable hides a type": (
+        "0802",
+        "bit<8> counter = 3; if (hdr.h.a < counter) { hdr.h.a = (counter + 1) * 2; }",
+    ),
+    "a parameter does so only in its action": (
+        "0402",
+        "f(3); c.count(0);",
+        "action f(bit<8> counter) { hdr.h.a = (counter) + 1; } counter(1, CounterType.packets) c;",
+    ),
+    "an index past the end may stand where it cannot run": (
+        "0102",
+        "if (2 > 4) { r.write(4, 1); } f(7); g(8);",
+        "register<bit<8>>(4) r; action f(bit<32> i) { if (i < 4) { r.write(i, 1); } }"
+        "action g(bit<32> i) { if (i >= 4) { return; } r.write(i, 1); }",
+    ),
     "a hash's maximum may vary": (
         "0602",
         "hash(hdr.h.a, HashAlgorithm.identity, 8w5, {8w7}, hdr.h.b);",
@@ -164,6 +188,7 @@ def test_a_short_frame_goes_on_with_a_parser_error(back_end):
         ("parse", "h_t[2] st; h_t[2] other; st = other; transition accept;"),
         ("top", "bit<8> f(in bool c) { if (c) { return 1; } }"),
         ("top", "void f() { exit; }"),
+        ("top", "@atomic parser Q(packet_in p) { state start { transition accept; } }"),
         ("top", "#define TWICE(x) x + x"),
         ("top", "header_union u { h_t h; }"),
         *(
@@ -188,6 +213,8 @@ def test_a_short_frame_goes_on_with_a_parser_error(back_end):
                 "switch (true) { true: { } }",
                 "int<8> x = 200;",
                 "int<8> x; random(x, -1, 1);",
+                "bool x = hdr.h.a == 1 ? false : hdr.h.a == 2 ? false : true;",
+                "hdr.h.a[0 +: 4] = 0;",
                 "clone(1, 2);",
                 "s.enq_qdepth = 1;",
             )

@@ -51,6 +51,25 @@ def test_registers_get_the_finest_lock_that_is_safe(body, expected):
     assert protections(lowered(body, LOCAL)) == expected
 
 
+@pytest.mark.parametrize(
+    ("body", "local", "top"),
+    [
+        (f"@atomic if (hdr.h.b == 2) {{ {X} }}", LOCAL, ""),
+        (f"@atomic {X}", LOCAL, ""),
+        (X, LOCAL.replace("action add_x", "@atomic action add_x"), ""),
+        (
+            "c.apply(hdr.h.a);",
+            "Add() c;",
+            "@atomic control Add(in bit<8> at) { register<bit<8>>(256) x; apply {"
+            " bit<8> v; x.read(v, (bit<32>) at); x.write((bit<32>) at, v + 1); } }",
+        ),
+    ],
+    ids=["if", "call", "action", "control"],
+)
+def test_atomic_covers_whatever_it_stands_before(body, local, top):
+    assert protections(lowered(body, local, top))["x"] == "PER_CELL"
+
+
 @needs_cc
 @pytest.mark.parametrize("body", [body for body, _ in CASES])
 def test_the_locked_c_does_the_same_and_never_takes_a_lock_that_it_holds(body):

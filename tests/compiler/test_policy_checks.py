@@ -103,3 +103,21 @@ def test_the_examples_keep_a_tofinos_rules(name):
 def test_sound_p4_that_only_p4c_takes_is_written_with_a_warning(rack_with, caplog):
     assert "log_msg" in generate(rack_with("log_msg();")).files["pick.p4"]
     assert f"mine.p4.j2:{BODY}: " in caplog.text and "unchecked" in caplog.text
+
+
+@pytest.mark.parametrize("target", ["v1model", "tofino"])
+def test_an_index_past_the_end_is_allowed_where_it_is_never_used(rack_with, target):
+    assert generate(rack_with("if (4 < 4) { own(); }", action(4, "cell = 1;")), target).files
+
+
+@pytest.mark.parametrize(("target", "wrong"), [("v1model", "BMV2"), ("tofino", "TOFINO")])
+def test_a_policy_can_tell_its_target_by_p4cs_macros(rack_with, target, wrong):
+    body = "\n".join(f"#ifdef __TARGET_{n}__\non_{n}();\n#endif" for n in ("BMV2", "TOFINO"))
+    with pytest.raises(InputError, match=f"unknown name 'on_{wrong}'"):
+        generate(rack_with(body), target)
+
+
+def test_a_policy_may_be_atomic_as_a_whole(rack_with):
+    rack = rack_with("take();")
+    rack.policy_file.write_text("@atomic " + rack.policy_file.read_text())
+    assert generate(rack).plan.user_policy

@@ -76,7 +76,7 @@ typedef u64 P4_ANYWHERE p4_bytes8;
 #define P4_NETWORK(bits, value) (value)
 #endif
 
-// Whatever includes the program defines these five.
+// Whatever includes the program defines these.
 
 // The number of the CPU, on which nothing else may run the program until this packet is done.
 P4_INLINE u32 p4_cpu(void);

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from racksched.compiler import ir
 from racksched.compiler import operations as ops
 from racksched.compiler import syntax as ast
-from racksched.compiler.definitions import definitions_in, substitute, written_once
+from racksched.compiler.definitions import definitions_in, reachable, substitute, written_once
 from racksched.compiler.front import operators, packets, types
 from racksched.compiler.front.builder import Builder, IndexUse
 from racksched.compiler.front.calls import Argument
@@ -105,15 +105,19 @@ class Architecture(ABC):
             self.is_tofino,
         )
         pruned = prune(whole)
-        self._check_indexes(pruned.body)
+        self._check_indexes(whole.body, pruned.body)
         return pruned
 
-    def _check_indexes(self, body: ir.Body) -> None:
-        """An index that is always past the end can only be a mistake."""
-        definitions = definitions_in(body, written_once(body))
-        for given, array, where in self.code.indexes:
-            index = substitute(given, definitions)
-            if isinstance(index, ir.Const) and index.value >= array.size:
+    def _check_indexes(self, whole: ir.Body, pruned: ir.Body) -> None:
+        """An index that is always past the end can only be a mistake, unless it is never used.
+
+        A policy may guard one with a condition on its parameters, which are constants.
+        """
+        definitions = definitions_in(pruned, written_once(pruned))
+        may_run = {id(statement) for statement in reachable(whole, definitions)}
+        for marker, array, where in self.code.indexes:
+            index = substitute(marker.value, definitions)
+            if id(marker) in may_run and isinstance(index, ir.Const) and index.value >= array.size:
                 raise P4Error(
                     where,
                     f"index {index.value} is past the end of {array.name}, whose cells are 0 to "
@@ -249,5 +253,7 @@ def index_of(
     if kind.width > 32:
         raise unsupported(where, "an index of more than 32 bits")
     index = operators.as_bits(value, kind, where)
-    scope.code.indexes.append(IndexUse(index, array, where))
+    marker = ir.Assign(scope.code.variable("checked", index.width), index)
+    scope.code.add(marker)
+    scope.code.indexes.append(IndexUse(marker, array, where))
     return index

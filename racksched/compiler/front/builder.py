@@ -19,7 +19,7 @@ _MAX_EXPRESSION = 200
 class IndexUse(NamedTuple):
     """An index into a register or a counter, kept to be checked once the program is whole."""
 
-    value: ir.Expr
+    marker: ir.Assign  # of the index, at the place of its use; nothing reads it, so it is pruned
     array: RegisterInfo | CounterInfo
     where: str
 

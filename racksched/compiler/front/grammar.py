@@ -1,7 +1,8 @@
 """Parses types and expressions by recursive descent. `parser` builds the rest on this."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from racksched.compiler import syntax as ast
@@ -25,6 +26,13 @@ class Grammar:
         self._tokens = tokens
         self._at = 0
         self.type_names = {"bit", "int", "bool", "void", "error", *type_names}
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Within this, a variable may hide a type of the same name, such as v1model's `counter`."""
+        outer = set(self.type_names)
+        yield
+        self.type_names = outer
 
     def peek(self, ahead: int = 0) -> Token:
         """The next token, or a later one, without taking it."""
@@ -146,12 +154,17 @@ class Grammar:
 
     def expression(self) -> ast.Node:
         """Takes an expression."""
-        condition = self._binary(1)
+        return self._conditional(self._binary(1))
+
+    def _conditional(self, condition: ast.Node) -> ast.Node:
         if not self.accept("?"):
             return condition
         chosen = self.expression()
         self.expect(":")
-        return ast.Operation(condition.where, "?", [condition, chosen, self.expression()])
+        otherwise = self._binary(1)
+        is_chained = self.peek().text == "?"
+        operands = [condition, chosen, self._conditional(otherwise)]
+        return ast.Operation(condition.where, "?", operands, is_chained)
 
     def _binary(self, loosest: int) -> ast.Node:
         left = self._unary()
@@ -159,6 +172,8 @@ class Grammar:
             (symbol, tokens), where = self.operator(), self.where
             if _PRECEDENCE.get(symbol, 0) < loosest:
                 return left
+            if (symbol, self.peek(1).text) == ("+", ":"):
+                raise unsupported(where, "a slice written as [low +: width]")
             self.skip(tokens)
             left = ast.Operation(where, symbol, [left, self._binary(_PRECEDENCE[symbol] + 1)])
 

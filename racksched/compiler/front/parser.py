@@ -1,10 +1,11 @@
 """Parses statements and declarations, and so a whole program, into the tree of `syntax`."""
 
+from racksched.compiler import ir
 from racksched.compiler import syntax as ast
 from racksched.compiler.front.grammar import Grammar
 from racksched.compiler.source import P4Error, unsupported
 
-_COMPOUND = {f"{symbol}=" for symbol in ("+", "-", "*", "&", "|", "^", "<<", ">>", "|+|", "|-|")}
+_COMPOUND = {"+=", "-=", "*=", "/=", "%=", "&=", "|=", "^=", "<<=", ">>=", "|+|=", "|-|="}
 
 
 class Parser(Grammar):
@@ -40,6 +41,8 @@ class Parser(Grammar):
             parse = self._enum
         made: ast.Declaration = parse(where)
         made.annotations = annotations
+        if ir.ATOMIC in annotations:
+            _make_atomic(made)
         return made
 
     def _type_name(self) -> str:
@@ -83,11 +86,14 @@ class Parser(Grammar):
 
     def _parameters(self) -> list[ast.Variable]:
         self.expect("(")
-        return self.listed(self._parameter, ")")
+        parameters = self.listed(self._parameter, ")")
+        self.type_names -= {each.name for each in parameters}
+        return parameters
 
     def _action(self, where: str) -> ast.Routine:
         self.take()
-        return ast.Routine(where, self.word(), self._parameters(), None, self._block())
+        with self.scope():
+            return ast.Routine(where, self.word(), self._parameters(), None, self._block())
 
     def _typed(self, where: str) -> ast.Declaration:
         """What begins with a type: a variable, a constant, a function or an instance."""
@@ -108,17 +114,24 @@ class Parser(Grammar):
             value = self.expression() if self.accept("=") else None
             made = ast.Variable(where, name, kind, value, "const" if constant else "")
         self.expect(";")
+        self.type_names.discard(made.name)
         return made
 
     def _function(self, where: str, result: ast.Type) -> ast.Routine:
         name = self.word()
         if self.peek().text == "<":
             raise unsupported(where, "type parameters")
-        return ast.Routine(where, name, self._parameters(), result, self._block())
+        with self.scope():
+            return ast.Routine(where, name, self._parameters(), result, self._block())
 
     def _control(self, where: str) -> ast.Control:
         is_parser = self.take().text == "parser"
-        name, parameters = self._type_name(), self._parameters()
+        name = self._type_name()
+        with self.scope():
+            return self._control_called(name, is_parser, where)
+
+    def _control_called(self, name: str, is_parser: bool, where: str) -> ast.Control:
+        parameters = self._parameters()
         if self.peek().text == ";":
             raise unsupported(where, "declaring the type of a control or parser")
         settings = self._parameters() if self.peek().text == "(" else []
@@ -214,7 +227,8 @@ class Parser(Grammar):
         annotations, where = self.annotations(), self.where
         shard = self.annotation_argument("shard", start)
         self.expect("{")
-        return ast.Block(where, self.until(self._statement), annotations, shard)
+        with self.scope():
+            return ast.Block(where, self.until(self._statement), annotations, shard)
 
     def _bracketed(self) -> ast.Node:
         self.expect("(")
@@ -224,11 +238,16 @@ class Parser(Grammar):
 
     def _statement(self) -> ast.Node:
         start = self._at
-        self.annotations()
-        where = self.where
+        annotations, where = self.annotations(), self.where
         if self.peek().text == "{":
             self._at = start  # the annotations are the block's
             return self._block()
+        made = self._statement_without_braces(where)
+        if ir.ATOMIC in annotations and not isinstance(made, ast.Declaration):
+            return ast.Block(where, [made], {ir.ATOMIC: []})
+        return made
+
+    def _statement_without_braces(self, where: str) -> ast.Node:
         if self.accept(";"):
             return ast.Block(where, [])
         if self.accept("if"):
@@ -279,3 +298,11 @@ class Parser(Grammar):
                 made.cases.append((labels, ast.Block(where, []) if last else self._block()))
                 labels = []
         return made
+
+
+def _make_atomic(declaration: ast.Declaration) -> None:
+    """`@atomic` before a control, an action or a function covers its whole body."""
+    if isinstance(declaration, ast.Control | ast.Routine) and declaration.body:
+        declaration.body.annotations[ir.ATOMIC] = []
+    elif isinstance(declaration, ast.Control | ast.State):
+        raise unsupported(declaration.where, "@atomic on a whole parser or state")
