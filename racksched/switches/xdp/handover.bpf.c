@@ -56,7 +56,7 @@ SEC("xdp") int p4_gate(struct xdp_md *context) {
     bpf_loop(MAX_LOOPS, is_open, 0, 0);
     // An atomic read, so that on a weakly ordered processor the copy is seen before it is used.
     bpf_tail_call(context, &programs, __sync_val_compare_and_swap(&plan.phase, NEW, NEW));
-    return XDP_PASS; // the process died half way; the host at least stays reachable
+    return XDP_PASS; // the process has died; the host at least stays reachable
 }
 
 static long has_passed(__u64 round, void *deadline) {

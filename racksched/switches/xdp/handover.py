@@ -29,7 +29,7 @@ MAIN_FILE = "handover.bpf.c"
 GATE = "p4_gate"
 _LABEL_FORMAT = 1
 # These have the values of their namesakes in handover.bpf.c.
-_OLD, _NEW = 0, 2
+_OLD, _COPYING, _NEW = range(3)
 _LINE, _MAX_SPANS = 64, 4096
 _PLAN, _SPAN = struct.Struct("32sII"), struct.Struct("III")
 _ANY_FRAME = bytes(64)
@@ -131,6 +131,8 @@ def hand_over(
     )
     gate.memory(".bss", _PLAN.size + _MAX_SPANS * _SPAN.size)[: len(plan)] = plan
     libbpf.set_element(gate.map("programs"), _OLD, old.program)
+    # A packet may pass the gate just as it closes. The copy waits for it, as for those before it.
+    libbpf.set_element(gate.map("programs"), _COPYING, old.program)
     libbpf.set_element(gate.map("programs"), _NEW, new.program)
     winner = old
     try:
