@@ -21,7 +21,7 @@ from racksched.errors import (
     RackSchedError,
 )
 from racksched.model.rack import Rack, position
-from racksched.protocol import wire
+from racksched.protocol import tuning, wire
 from racksched.protocol.endpoint import Address, Endpoint, OpenSocket, read_batch
 from racksched.protocol.path import Path, max_packets
 from racksched.protocol.services import first_service
@@ -224,15 +224,22 @@ class Client:
         else:
             result.set_exception(_error_for(status, payload))
 
-    def _read(self, endpoint: Endpoint) -> None:
-        packets, _ = read_batch(endpoint)
+    def _read(self, endpoint: Endpoint) -> bool:
+        """Take a batch of packets, and return whether more may wait."""
+        packets, malformed = read_batch(endpoint)
         now = time.monotonic()
         for header, piece, sender in packets:
             if piece is not None:
                 self._caller.receive(header, piece, sender, now)
         self._wakeup.by(self._caller.timers.next_time())
+        return len(packets) + malformed == tuning.BATCH
 
     def _tick(self) -> None:
+        # If something held up the event loop, replies may be waiting for calls that now look late.
+        for endpoint in self._endpoints.values():
+            for _ in range(tuning.CATCH_UP_BATCHES):
+                if not self._read(endpoint):
+                    break
         before = self._caller.retries
         self._wakeup.by(self._caller.tick(time.monotonic()))
         if self._caller.retries > before:

@@ -33,6 +33,9 @@ COST_MEMORY = 16  # a queue's mean service time is over about this many requests
 # had fallen behind would never catch up.
 BATCH = 32
 CROWDED = 8
+# A client whose program has been busy reads its replies before it acts on a timer. This many
+# batches are more than a socket holds, so the limit only keeps a flood from starving the timers.
+CATCH_UP_BATCHES = 2048
 
 # What a refusal's payload says. An empty one means that the queue is full.
 REFUSED_DEADLINE = "it would be too late"

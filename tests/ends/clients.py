@@ -12,7 +12,6 @@ from racksched.native.binding import loader
 from racksched.native.library.description import describe
 
 _CALLBACK = ctypes.CFUNCTYPE(None, c_void_p, ctypes.c_int, c_void_p, c_size_t)
-_IGNORE_THE_REPLY = _CALLBACK(lambda *_: None)
 
 
 class _PythonClient:
@@ -28,12 +27,20 @@ class _PythonClient:
     def wait(self, seconds):
         self._runner.run(asyncio.sleep(seconds))
 
+    def outcomes(self):
+        return [task.exception() is None for task in self._started if task.done()]
+
 
 class _CClient:
     """It calls the functions by the names that programs built with the first header use."""
 
     def __init__(self, library, handle):
         self._library, self._handle = library, handle
+        self._codes = []
+        self._callback = _CALLBACK(lambda _, code, *reply: self._codes.append(code))
+
+    def outcomes(self):
+        return [code == 0 for code in self._codes]
 
     def check(self, code):
         if code:
@@ -49,7 +56,7 @@ class _CClient:
     def start(self, payload):
         """Keep `payload` until the client is closed."""
         request = self._handle, None, payload, c_size_t(len(payload))
-        self.check(self._library.racksched_start(*request, _IGNORE_THE_REPLY, None))
+        self.check(self._library.racksched_start(*request, self._callback, None))
 
     def wait(self, seconds):
         self.check(self._library.racksched_wait(self._handle, ctypes.c_double(seconds), None))

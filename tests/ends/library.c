@@ -182,6 +182,14 @@ static void a_callback_may_close_its_client(void) {
     }
 }
 
+static void a_reply_lasts_through_the_next_call(void) {
+    CHECK(!call("first", (racksched_options){0}));
+    const void *first = reply;
+    CHECK(!call("other", (racksched_options){0}));
+    // A callback could run at any time up to that return, so the bytes must not have changed.
+    CHECK(!memcmp(first, "first", 5) && !memcmp(reply, "other", 5));
+}
+
 static void related_calls_share_an_id(void) {
     racksched_related related = {.count = 2};
     for (uint32_t step = 0; step < 2; step++) {
@@ -261,6 +269,24 @@ static pid_t fork_a_caller(void) {
     _exit(0);
 }
 
+static void fork_and_call(void *codes, racksched_code code, const void *bytes, size_t length) {
+    tally(codes, code, bytes, length);
+    pid_t child = fork();
+    if (!child)
+        _exit(racksched_start(client, NULL, "", 0, tally, codes));
+    int status;
+    CHECK(waitpid(child, &status, 0) == child && WEXITSTATUS(status) == RACKSCHED_BAD_INPUT);
+}
+
+// No server runs yet, so the call ends at its deadline, and there is no thread to trouble the fork.
+static void a_callbacks_child_is_refused_the_client(void) {
+    int codes[8] = {0};
+    racksched_options brief = {.deadline = 0.001};
+    CHECK(!racksched_start(client, &brief, "", 0, fork_and_call, codes));
+    finish();
+    CHECK(codes[RACKSCHED_DEADLINE_EXCEEDED] == 1);
+}
+
 static void stopping_finishes_the_queue(pthread_t serving) {
     int codes[8] = {0};
     start(6, "block", codes);
@@ -301,8 +327,9 @@ static void a_handler_may_close_its_server(void) {
 int main(int argc, char **argv) {
     CHECK(argc == 2);
     description = argv[1];
-    CHECK(!racksched_server_open(description, "s1", &server));
     CHECK(!racksched_client_open(description, NULL, &client));
+    a_callbacks_child_is_refused_the_client();
+    CHECK(!racksched_server_open(description, "s1", &server));
     pid_t child = fork_a_caller();
     pthread_t serving;
     pthread_create(&serving, NULL, serve, NULL);
@@ -313,6 +340,7 @@ int main(int argc, char **argv) {
     errors_are_codes_with_messages();
     part_of_a_reply_is_never_a_success();
     options_may_be_older_or_newer_than_the_library();
+    a_reply_lasts_through_the_next_call();
     related_calls_share_an_id();
     each_thread_gets_its_own_replies();
     busy_workers_queue_expire_and_refuse();

@@ -40,7 +40,9 @@ struct racksched_client {
         bool waiting;
         uint8_t status;
         size_t size;
-        uint8_t reply[RS_MAX_PAYLOAD];
+        // Calls take turns with these, since a reply must last until the next call has returned.
+        uint8_t replies[2][RS_MAX_PAYLOAD];
+        uint8_t *reply;
     } blocking;                    // the call that racksched_call waits for
     uint8_t reply[RS_MAX_PAYLOAD]; // for callbacks
 };
@@ -100,6 +102,9 @@ static void disconnect(racksched_client *self) {
 static racksched_code connect_process(racksched_client *self) {
     if (*self->connected)
         return RACKSCHED_OK;
+    // The library is still using the memory that would be freed, in the call that ran the callback.
+    if (self->in_callback)
+        return rs_fail(RACKSCHED_BAD_INPUT, "a child of a callback's fork cannot use the client");
     disconnect(self);
     uint32_t drawn;
     if (getrandom(&drawn, sizeof drawn, 0) < 0)
@@ -305,8 +310,12 @@ static void advance(racksched_client *self, double until) {
     rs_caller *caller = &self->caller;
     bool more =
         rs_io_await(&self->io, fmin(until, rs_timers_next(&caller->timers)), receive, caller);
-    for (int batch = 0; more && caller->timers.count && batch < RS_BATCH; batch++)
+    for (int batch = 0; more && caller->timers.count && batch < RS_CATCH_UP_BATCHES; batch++) {
         more = rs_io_drain(&self->io, self->socket.descriptor, 0, receive, caller) == RS_BATCH;
+        // The program gets control back fairly soon, unless a timer would then beat its reply.
+        if (batch >= RS_BATCH && rs_timers_next(&caller->timers) > rs_now())
+            break;
+    }
     rs_caller_tick(caller, rs_now());
     rs_io_flush(&self->io);
 }
@@ -327,6 +336,8 @@ racksched_code racksched_call_sized(size_t options_size, racksched_client *clien
     if (code)
         return code;
     client->blocking.waiting = true;
+    bool first_is_in_use = client->blocking.reply == client->blocking.replies[0];
+    client->blocking.reply = client->blocking.replies[first_is_in_use];
     while (client->blocking.waiting && !client->closing)
         advance(client, INFINITY);
     if (client->closing) {

@@ -111,7 +111,8 @@ typedef struct {
 } racksched_options;
 
 // Is told how a call ended. The reply is good until this returns. It may start calls and may close
-// the client, but may not use racksched_call or racksched_wait.
+// the client, but may not use racksched_call or racksched_wait. If it forks, the child must exit or
+// exec without using the client or returning.
 typedef void racksched_callback(void *context, racksched_code code, const void *reply, size_t size);
 
 // Binds the address of the rack's client called `name`, or of the first if that is NULL. It sets
