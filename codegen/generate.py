@@ -9,10 +9,12 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jinja2
 
+from racksched.base.cbuild import stamp
 from racksched.codegen import contract
 from racksched.codegen.capabilities import capabilities_of
 from racksched.codegen.custom import check_custom_select, render_custom_select
@@ -26,6 +28,7 @@ from racksched.codegen.plan import Plan, plan_for, template_of
 from racksched.codegen.policy_names import is_reply, names_for, with_needs
 from racksched.codegen.policy_needs import Choice
 from racksched.codegen.steps import steps_of, templates_of
+from racksched.codegen.template_loader import CachingLoader
 from racksched.model.rack import Rack
 from racksched.protocol import wire
 
@@ -130,7 +133,7 @@ def _with_comment(code: str, comment: str, column: int) -> str:
 def environment() -> jinja2.Environment:
     """The templates, with the filters and functions that they use."""
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("racksched.templates", ""),
+        loader=CachingLoader(stamp(Path(__file__))),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

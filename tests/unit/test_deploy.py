@@ -33,11 +33,8 @@ def test_a_failed_compile_installs_nothing(tmp_path):
     studio = {"SDE": str(tmp_path), "PATH": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path)}
     done = racksched("deploy", RACK, env=studio | {"SDE_INSTALL": str(tmp_path / "install")})
     assert (done.returncode, done.stderr) == (1, "bf-p4c refused the program: error: no room\n")
-    assert (
-        list((tmp_path / "install/share").iterdir())
-        == list((tmp_path / "racksched").iterdir())
-        == []
-    )
+    assert list((tmp_path / "install/share").iterdir()) == []
+    assert list((tmp_path / "racksched").glob("*/*.p4")) == []
 
 
 @pytest.mark.parametrize(

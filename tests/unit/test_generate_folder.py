@@ -1,9 +1,10 @@
+import os
 import shutil
 
 import pytest
 
 from racksched.cli.main import main
-from tests.support.tools import ROOT, in_full
+from tests.support.tools import ROOT, in_full, racksched
 
 MINE = "// My own program.\n"
 
@@ -59,3 +60,20 @@ def test_a_folder_that_the_first_release_made_is_rewritten(tmp_path):
     assert generate(tmp_path, "--policy", "hash") == 0
     assert generate(tmp_path) == 0
     assert "RackSched for v1model: power-of-k" in (tmp_path / "racksched.p4").read_text()
+
+
+def test_the_program_is_the_same_whatever_state_the_cache_is_in(tmp_path):
+    def generated_with(cache):
+        environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
+        racksched("generate", "--servers", 4, "--out", out, env=environment, check=True)
+        return contents(out)
+
+    out, cache, not_a_folder = tmp_path / "out", tmp_path / "cache", tmp_path / "file"
+    not_a_folder.touch()
+    without = generated_with(not_a_folder)
+    assert generated_with(cache) == generated_with(cache) == without
+    kept = list(cache.glob("racksched/*/template.code"))
+    assert kept
+    for each in kept:
+        each.write_bytes(each.read_bytes()[:100])
+    assert generated_with(cache) == without
