@@ -12,7 +12,7 @@ from racksched.model.rack import Rack
 _SERVER_FIELDS = {"tofino": 13, "tofino2": 11}
 _STAGE_SLOTS = {"tofino": 1 << 16, "tofino2": 1 << 15}
 # The sampling table takes a pipeline stage for about this many rows of two servers.
-_ROWS_PER_STAGE = 87_000
+_ROWS_PER_STAGE = 87_500
 # The depth of a program that compares two servers, and of one with a single ReqTable stage.
 _DEPTH_OF_CHOOSING, _DEPTH_OF_REMEMBERING = 8, 6
 # A stock packet's role takes longer to find.

@@ -38,8 +38,7 @@ def groups(services, localities):
     }
 
 
-# For each chip and edge: the keys that both racks have, then one that fits and one that does not.
-# They are next to each other, but for a Tofino 2's rows.
+# For each chip and edge: the keys that both racks have, then the last that fits and the next.
 EDGES = {
     ("tofino", "servers compared"): ({}, shortest(10), shortest(11)),
     ("tofino", "stages"): ({}, stages(7), stages(8)),
@@ -57,7 +56,7 @@ EDGES = {
     ("tofino2", "idle-first's candidates"): ({"policy": "idle-first"}, {"k": 6}, {"k": 7}),
     ("tofino2", "proactive's candidates"): ({"tracking": "proactive"}, {"k": 7}, {"k": 8}),
     ("tofino2", "slots"): ({}, slots(16), slots(17)),
-    ("tofino2", "rows"): ({}, groups(8, 15), groups(10, 15)),
+    ("tofino2", "rows"): ({}, groups(9, 15), groups(10, 14)),
 }
 on_each_edge = pytest.mark.parametrize(("chip", "edge"), EDGES)
 
