@@ -230,7 +230,7 @@ def _defines_policy(rack: Rack) -> bool:
         key = "policy" if rack.policy_file else "custom_select"
         raise rack.error(key, f"{path} is not a file; check the path")
     text = read_text(path, MAX_TEMPLATE_BYTES)
-    if not re.search(r"^[ \t]*(@\w+(\(.*?\))?\s+)*control\s+Policy\b", text, re.M):
+    if not re.search(r"^[ \t]*(@\w+(\([^)]*\))?\s+)*control\s+Policy\b", text, re.M):
         return False
     if rack.policy == "idle-first" or rack.tracking in ("minimum", "proactive"):
         raise rack.error(

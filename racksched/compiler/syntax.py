@@ -61,7 +61,6 @@ class Operation(Node):
 
     operator: str
     operands: list[Node]
-    is_chained: bool = False  # it is `a ? b : c ? d : e`, with no brackets
 
 
 @dataclass

@@ -213,7 +213,6 @@ def test_a_short_frame_goes_on_with_a_parser_error(back_end):
                 "switch (true) { true: { } }",
                 "int<8> x = 200;",
                 "int<8> x; random(x, -1, 1);",
-                "bool x = hdr.h.a == 1 ? false : hdr.h.a == 2 ? false : true;",
                 "hdr.h.a[0 +: 4] = 0;",
                 "clone(1, 2);",
                 "s.enq_qdepth = 1;",
@@ -234,6 +233,12 @@ def test_a_group_gets_a_copy_for_each_port_unless_egress_drops_the_senders(egres
     program = PythonProgram(lowered("s.mcast_grp = 4;", egress=f"{egress} hdr.h.a = hdr.h.a + 1;"))
     program.state.groups[4] = [1, 2, 3]
     assert program.outputs(b"\1\2", 2) == [(port, b"\2\2") for port in ports]
+
+
+@pytest.mark.parametrize(("inner", "warnings"), [("{}", 1), ("({})", 0)])
+def test_a_chain_of_conditions_that_p4c_groups_otherwise_gets_a_warning(inner, warnings, caplog):
+    lowered("bool x = hdr.h.a == 1 ? false : " + inner.format("hdr.h.a == 2 ? false : true") + ";")
+    assert caplog.text.count(f"main.p4:{LINE_OF['body']}: p4c reads") == warnings
 
 
 def test_an_egress_that_tells_copies_apart_is_refused():

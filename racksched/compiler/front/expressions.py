@@ -122,9 +122,6 @@ def evaluate(node: ast.Node, scope: Scope) -> object:
     assert isinstance(node, ast.Operation)
     result = _value(_operation(node, scope))
     if isinstance(result, Scalar):
-        # p4c groups such a chain from the left. Unless it is of bools, p4c then refuses its types.
-        if node.is_chained and result.type == types.BOOL:
-            raise P4Error(node.where, "compilers group a chain of ?: differently; add brackets")
         return replace(result, bits=scope.code.bounded(result.bits))
     return result
 

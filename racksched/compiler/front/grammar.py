@@ -1,5 +1,6 @@
 """Parses types and expressions by recursive descent. `parser` builds the rest on this."""
 
+import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ from racksched.compiler import syntax as ast
 from racksched.compiler.source import P4Error, Token, unsupported
 
 T = TypeVar("T")
+_log = logging.getLogger(__name__)
+_CHAINED = "p4c reads `a ? b : c ? d : e` as `(a ? b : c) ? d : e`, and we do not; add brackets"
 # From the loosest. Unlike in C, the bitwise operators bind tighter than comparisons.
 _LEVELS = ("||", "&&", "== !=", "< > <= >=", "|", "^", "&", "<< >>", "++ + - |+| |-|", "* / %")
 _PRECEDENCE = {symbol: n for n, level in enumerate(_LEVELS, 1) for symbol in level.split()}
@@ -162,9 +165,10 @@ class Grammar:
         chosen = self.expression()
         self.expect(":")
         otherwise = self._binary(1)
-        is_chained = self.peek().text == "?"
+        if self.peek().text == "?":
+            _log.warning("%s: %s", self.where, _CHAINED)
         operands = [condition, chosen, self._conditional(otherwise)]
-        return ast.Operation(condition.where, "?", operands, is_chained)
+        return ast.Operation(condition.where, "?", operands)
 
     def _binary(self, loosest: int) -> ast.Node:
         left = self._unary()
