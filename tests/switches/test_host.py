@@ -265,7 +265,9 @@ def test_a_bundle_runs_with_no_compiler_and_only_the_units_capabilities(lab, tmp
             switch.send_signal(signal.SIGHUP)
             lab.wait_for_log("make the bundle again")
             assert lab.status()["policy"] == "least-outstanding"
-    assert list(empty.iterdir()) == []
+    # The build cache has the generator's templates, and nothing from a C compiler.
+    kept = {path.name for path in empty.rglob("*") if path.is_file()}
+    assert kept == {"template.code", ".contents.json"}
 
 
 @pytest.mark.parametrize(
