@@ -91,7 +91,7 @@ BPF = -target bpf -mcpu=v3 -I/usr/include/$(shell cc -dumpmachine)
 lint-c: lint-packages $(VENV)/dev
 	clang-format --dry-run -Werror $$(find racksched tests examples -name '*.[ch]')
 	$(BIN)/python -m racksched.native build/include
-	cc $(NATIVE) $(WARNINGS) -fsyntax-only racksched/native/*/*.c
+	cc $(NATIVE) $(WARNINGS) -fsyntax-only racksched/native/*/*.c tests/bench/library_echo.c
 	ls racksched/native/*/*.c | xargs -P 2 -I FILE clang-tidy --quiet FILE -- $(NATIVE)
 	$(BIN)/racksched generate examples/rack.yaml --target xdp --out build/xdp
 	clang $(BPF) $(WARNINGS) -Wno-unused-parameter -fsyntax-only build/xdp/switch.bpf.c

@@ -3,11 +3,13 @@
 // The bare pair uses the rack's second service, which is on the next port.
 #include <pthread.h>
 #include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
-#include "io.h"
-#include "rack.h"
-#include "sockets.h"
+#include "engine/io.h"
+#include "library/rack.h"
+#include "library/sockets.h"
 
 enum { EACH_ROUND = 500, IN_FLIGHT = 64 };
 typedef struct {
@@ -31,10 +33,14 @@ static racksched_code echo(racksched_request *request, void *context) {
     return racksched_reply(request, request->payload, request->size);
 }
 
+static int bound_to(uint32_t host, uint16_t port) {
+    rs_socket made;
+    must(rs_socket_open(&made, (rs_address){host, port}));
+    return made.descriptor;
+}
+
 static void *serve_bare(void *unused) {
-    int32_t own;
-    must(
-        rs_bind((rs_address){rack.server_hosts[0].host, rack.service_addresses[0].port + 1}, &own));
+    int own = bound_to(rack.server_hosts[0].host, rack.service_addresses[0].port + 1);
     for (datagram each;;) {
         struct sockaddr_in peer;
         socklen_t size = sizeof peer;
@@ -68,8 +74,7 @@ static void call_library(void) {
 
 // Prints each round trip's seconds, in alternating runs of each kind.
 static void compare(long rounds) {
-    int32_t own;
-    must(rs_bind((rs_address){rack.client_hosts[0].host, 0}, &own));
+    int own = bound_to(rack.client_hosts[0].host, 0);
     setsockopt(own, SOL_SOCKET, SO_RCVTIMEO, &(struct timeval){.tv_sec = 5},
                sizeof(struct timeval));
     call_library();

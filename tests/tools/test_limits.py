@@ -84,6 +84,7 @@ def test_the_last_rack_that_is_accepted_fits(chip, edge):
 
 @needs_tofino
 @pytest.mark.full
+@pytest.mark.timeout(3600)  # the compiler may try for ten minutes before it gives up
 @on_each_edge
 def test_the_first_rack_that_is_refused_does_not_fit(chip, edge):
     rack = racks_at(chip, edge)[1]
